@@ -46,7 +46,7 @@ sanitize: .venv/installed
 	  LD_PRELOAD="$$(g++ -print-file-name=libasan.so) $$(g++ -print-file-name=libstdc++.so)" \
 	  $(PYTEST) --capture sys -k "not gpu and not cuda_grid" \
 	  tests/ops/test_sanitizers.py tests/ops/test_ops_values.py tests/nn/test_filters.py \
-	  tests/solver/test_solve_multigrid.py
+	  tests/solver/test_solve_multigrid.py tests/solver/test_aggregation.py
 
 test-installs: install
 	$(BIN)/pytest -v -rsfE installs

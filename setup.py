@@ -225,6 +225,7 @@ class NinjaBuild(build_ext):
             for source in vectorised:
                 tuning = [
                     "-ffp-contract=fast",
+                    *["-fopenmp-simd", "-fno-trapping-math"] * (source.name == "iterate.simd.cpp"),
                     *interleaving * (source.name in ("squares.simd.cpp", "rectangles.simd.cpp")),
                 ]
                 add(source, [*common, *flags, *tuning, f"-DPIXELFEM_ISA={name}"], f".{name}")

@@ -1,11 +1,15 @@
 """The problems that the solver benchmarks share."""
 
+import io
 import os
+import zipfile
 from pathlib import Path
 
 import numpy as np
 import pytest
+import tifffile
 import torch
+from PIL import Image
 
 import pixelfem as pf
 from pixelfem.grid.masks import elements_within, sum_to_nodes
@@ -30,17 +34,18 @@ def polygons(count, side, law=pf.Diffusion):
     return pf.Problem(law(*coefficients), np.array(fixed), np.array(values), spacing=1 / (side - 1))
 
 
-def microstructure(name, value, is_elastic=False, weak=1e-3):
-    from PIL import Image
-
+def reference_folder():
     if not (folder := os.environ.get("PIXELFEM_REFERENCE_DATA")):
         pytest.skip("PIXELFEM_REFERENCE_DATA does not point at the reference data")
-    phase = np.array(Image.open(Path(folder) / f"microstructures/{name}.png")) == value
-    if is_elastic:
-        boundaries = [pf.Boundary("left", ux=0, uy=0), pf.Boundary("right", ux=1, uy=0)]
-        return pf.Problem(pf.LinearElastic.from_young(np.where(phase, 1.0, weak), 0.3), boundaries=boundaries)
-    boundaries = [pf.Boundary("left", value=1), pf.Boundary("right", value=0)]
-    return pf.Problem(pf.Diffusion(np.where(phase, 1.0, weak)), boundaries=boundaries)
+    return Path(folder)
+
+
+def reference_slice(name):
+    return np.array(Image.open(reference_folder() / f"microstructures/{name}.png"))
+
+
+def microstructure(name, value, is_elastic=False, weak=1e-3):
+    return between_two_sides(reference_slice(name) == value, is_elastic, weak)
 
 
 def cantilever(side):
@@ -62,3 +67,28 @@ def load_path_in_a_cube(levels=30):
     bottom = pf.Boundary("bottom", ux=0, uy=0, uz=0)
     top = pf.Boundary("top", ux=0.2 * share, uy=0.3 * share, uz=0.1 * share)
     return pf.Problem(pf.NeoHookean.from_young(25, 0.3), shape=(16, 16, 16), spacing=1 / 15, boundaries=[bottom, top])
+
+
+def reference_volume(name):
+    """The phases of a volume of the reference data."""
+    path = reference_folder() / "volumes" / name
+    if path.suffix == ".raw":
+        return np.fromfile(path, np.uint8).reshape(100, 100, 100)
+    if path.suffix == ".npz":
+        return np.load(path)[path.stem]
+    if path.suffix == ".zip":
+        with zipfile.ZipFile(path) as archive:
+            return tifffile.imread(io.BytesIO(archive.read(archive.namelist()[0])))
+    return tifffile.imread(path)
+
+
+def between_two_sides(solid, is_elastic, weak):
+    """An image or a volume whose pores have the modulus `weak`. The left side is held, and the right one moves."""
+    modulus = torch.from_numpy(np.where(solid, 1.0, weak))[None]
+    if not is_elastic:
+        return pf.Problem(
+            pf.Diffusion(modulus), boundaries=[pf.Boundary("left", value=1), pf.Boundary("right", value=0)]
+        )
+    across = dict.fromkeys(["uy", "uz"][: solid.ndim - 1], 0)
+    boundaries = [pf.Boundary("left", ux=0, **across), pf.Boundary("right", ux=1, **across)]
+    return pf.Problem(pf.LinearElastic.from_young(modulus, 0.3), boundaries=boundaries)

@@ -18,7 +18,7 @@ import torch
 import pixelfem as pf
 from pixelfem import ops
 from pixelfem.nn import corrector, filters
-from pixelfem.solver.iterative import solve_iteratively
+from pixelfem.solver.iterative import solve_geometrically
 from pixelfem.solver.robin import RobinTerms
 from pixelfem.solver.tangent import Tangent
 
@@ -85,7 +85,7 @@ def multigrid(material):
     # The cycle reads a float32 stencil and the weights twice on each visit, and the product a float64 one. With deep
     # levels visited twice, the visits add up to 3/2 of the finest.
     per_node = 3 / 2 * (40 * c * c + 22 * c + 8) + 40 * c * c + 88 * c
-    run = partial(solve_iteratively, tangent, rhs, torch.zeros(1, dtype=torch.float64))
+    run = partial(solve_geometrically, tangent, rhs, torch.zeros(1, dtype=torch.float64))
     return run, per_node * (2 * SIDE) ** 2 * (ITERATIONS[1] - ITERATIONS[0]), 0
 
 

@@ -5,6 +5,7 @@
 // it by its name, and reads its traits from here.
 #pragma once
 
+#include <cmath>
 #include <string_view>
 
 #include "numbers.h"
@@ -32,7 +33,8 @@ struct Traits {
   static constexpr bool linear = false;
   // The flux is one number times the gradient, so any orthogonal axes will do.
   static constexpr bool isotropic_scalar = false;
-  // Whether the solver assembles its tangent.
+  // Whether the solver takes its tangent. Such a law also gives `top_modulus`: no eigenvalue of d flux / d gradient is
+  // above it.
   static constexpr bool solvable = true;
   // The first `limits` of j_min and j_max, which its ops take last.
   static constexpr int limits = 0;
@@ -68,6 +70,8 @@ struct Diffusion : Traits {
   static PIXELFEM_INLINE V hourglass_stiffness(const Material<V, 1>& m, V weight) {
     return m.coefficient[0] * (D * weight);
   }
+
+  static double top_modulus(const Gradient<double, 1, D>&, const Material<double, 1>& m) { return m.coefficient[0]; }
 };
 
 template <int D>
@@ -136,6 +140,10 @@ struct Elasticity : Solid<D> {
   template <class V>
   static PIXELFEM_INLINE V hourglass_stiffness(const Material<V, 2>& m, V weight) {
     return (m.coefficient[0] + (D + 1) * m.coefficient[1]) * weight;
+  }
+
+  static double top_modulus(const Gradient<double, D, D>&, const Material<double, 2>& m) {
+    return D * at_least(m.coefficient[0], 0.0) + 2 * m.coefficient[1];
   }
 };
 
@@ -235,6 +243,23 @@ struct NeoHookean : NeoHookeanForm<D> {
     PIXELFEM_UNROLL
     for (int i = 0; i < D * D; ++i) stress.along[i / D][i % D] = keep_if(keep, stress.along[i / D][i % D]);
     return stress;
+  }
+
+  // With G = F^-T, the tangent along H is mu H + (mu - lam J d) G H^T G + lam J (2 J - 1) (G : H) G.
+  static double top_modulus(const Gradient<double, D, D>& g, const Material<double, 2>& m) {
+    const double lam = m.coefficient[0], mu = m.coefficient[1], d = Form::dilation(g), j = 1 + d;
+    double cofactor[D][D], trace = 0, largest = 0;  // of cof F times its transpose, the latter by Gershgorin
+    for (int i = 0; i < D * D; ++i) cofactor[i / D][i % D] = Form::cofactor_excess(g, i / D, i % D) + (i / D == i % D);
+    for (int a = 0; a < D; ++a) {
+      double row = 0;
+      for (int b = 0; b < D; ++b) {
+        double product = 0;
+        for (int k = 0; k < D; ++k) product += cofactor[a][k] * cofactor[b][k];
+        row += std::abs(product), trace += a == b ? product : 0;
+      }
+      largest = at_least(largest, row);
+    }
+    return mu + (std::abs(mu - lam * j * d) * largest + at_least(lam * j * (2 * j - 1), 0.0) * trace) / (j * j);
   }
 };
 

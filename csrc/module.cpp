@@ -4,6 +4,28 @@
 #include <pybind11/stl.h>
 
 #include "cpu/instruction_set.h"
+#include "cpu/runtime.h"
+
+namespace {
+
+unsigned long main_thread;
+// What a signal's handler raised inside an op. It cannot pass through torch, so it waits here.
+PyObject* interruption = nullptr;
+
+bool run_signal_handlers() {
+  if (PyThread_get_thread_ident() != main_thread) return false;
+  const pybind11::gil_scoped_acquire lock;
+  if (PyErr_CheckSignals() == 0) return false;
+  Py_XSETREF(interruption, pybind11::error_already_set().value().inc_ref().ptr());
+  return true;
+}
+
+pybind11::object take_interruption() {
+  if (!interruption || PyThread_get_thread_ident() != main_thread) return pybind11::none();
+  return pybind11::reinterpret_steal<pybind11::object>(std::exchange(interruption, nullptr));
+}
+
+}  // namespace
 
 PYBIND11_MODULE(_C, module) {
   using namespace pixelfem;
@@ -20,6 +42,9 @@ PYBIND11_MODULE(_C, module) {
                                "coefficients"_a = Law::coefficients, "linear"_a = Law::linear));
   });
   module.attr("laws") = laws;
+  main_thread = pybind11::module_::import("threading").attr("main_thread")().attr("ident").cast<unsigned long>();
+  listen_for_interruptions(run_signal_handlers);
+  module.def("take_interruption", &take_interruption);
   module.def("instruction_sets", &instruction_sets);
   module.def("instruction_set", [] { return instruction_set().name; });
   module.def("select_instruction_set", &select_instruction_set, pybind11::arg("name"));

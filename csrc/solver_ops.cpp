@@ -1,52 +1,16 @@
-// The ops behind pixelfem.solve. They are private, so their checks guard memory rather than explain.
+// The private ops of the geometric multigrid, and those that survey an image before a solve.
 #include <cstdlib>
+#include <cstring>
 #include <tuple>
 #include <vector>
 
 #include "cpu/instruction_set.h"
 #include "cpu/multigrid/systems.h"
 #include "cpu/parts.h"
-#include "tensors.h"
+#include "solver_tensors.h"
 
 namespace pixelfem {
 namespace {
-
-using Sizes = torch::headeronly::IntHeaderOnlyArrayRef;
-
-void require(bool condition, const char* what) {
-  if (!condition) fail(std::string("the solver was passed an invalid ") + what);
-}
-
-template <class T>
-const T* dense(const Tensor& tensor, Sizes sizes, ScalarType type, const char* what) {
-  require(tensor.is_cpu() && tensor.scalar_type() == type && tensor.sizes().equals(sizes) && tensor.is_contiguous(),
-          what);
-  return static_cast<const T*>(tensor.const_data_ptr());
-}
-
-void read_elements(const std::vector<Tensor>& fields, const Tensor& rhs, Call& call) {
-  const int64_t components = rhs.size(1), rows = call.height - 1, columns = call.width - 1;
-  require(!fields.empty(), "list of fields");
-  if (has_given_matrices(call)) {
-    dense<double>(fields[0], {call.batch, 16 * components * components, rows, columns}, ScalarType::Double, "matrix");
-  } else {
-    bool known = false;
-    Laws<2>::find(call.law, [&](auto law) {
-      using Law = decltype(law);
-      known = Law::solvable && Law::components == components && fields.size() == 1 + Law::coefficients;
-    });
-    require(known, "law");
-    require(fields[0].sizes().equals(rhs.sizes()), "state");
-    require_like(fields[0], "the state", rhs);
-    for (size_t k = 1; k < fields.size(); ++k) {
-      require(fields[k].sizes().equals({call.batch, rows, columns}) || fields[k].sizes().equals({1, rows, columns}),
-              "coefficient");
-      require_like(fields[k], "a coefficient", rhs);
-      call.coefficients[k - 1] = field_of(fields[k], 2);
-    }
-  }
-  call.u = field_of(fields[0], 2);
-}
 
 void check_robin_terms(const LinearSystems& systems) {
   const int64_t height = systems.elements.height, width = systems.elements.width, plane = height * width;
@@ -63,13 +27,11 @@ std::tuple<Tensor, Tensor, Tensor> multigrid(Tensor rhs, Tensor unknown, Tensor 
                                              Tensor robin_diagonal, Tensor robin_coupling, std::vector<Tensor> fields,
                                              std::string law, double hx, double hy, bool periodic_rows,
                                              bool periodic_columns, int64_t max_iterations) {
-  require(rhs.dim() == 4 && (rhs.size(1) == 1 || rhs.size(1) == 2) && rhs.size(2) > 1 && rhs.size(3) > 1, "rhs");
+  require(rhs.dim() == 4 && (rhs.size(1) == 1 || rhs.size(1) == 2), "rhs");
   require(robin_ends.dim() == 3, "Robin term");
   LinearSystems systems{};
-  Call& call = systems.elements;
-  call.law = law.c_str(), call.cells = hx == hy ? Cells::squares : Cells::rectangles;
-  call.batch = rhs.size(0), call.height = rhs.size(2), call.width = rhs.size(3);
-  call.spacing[0] = hx, call.spacing[1] = hy, call.j_min = -kInfinity<double>, call.j_max = kInfinity<double>;
+  const double spacing[] = {hx, hy};
+  Call& call = systems.elements = tangent_call(law.c_str(), fields, rhs, spacing);
   systems.components = static_cast<int>(rhs.size(1));
   systems.periodic_rows = periodic_rows, systems.periodic_columns = periodic_columns;
   systems.rhs = dense<double>(rhs, rhs.sizes(), ScalarType::Double, "rhs");
@@ -82,7 +44,11 @@ std::tuple<Tensor, Tensor, Tensor> multigrid(Tensor rhs, Tensor unknown, Tensor 
   systems.robin_coupling =
       dense<double>(robin_coupling, {call.batch, systems.robin_terms}, ScalarType::Double, "Robin term");
   systems.max_iterations = max_iterations;
-  read_elements(fields, rhs, call);
+  if (has_given_matrices(call)) {
+    const int64_t entries = 16 * systems.components * systems.components;
+    dense<double>(fields[0], {call.batch, entries, call.height - 1, call.width - 1}, ScalarType::Double, "matrix");
+    call.u = field_of(fields[0], 2);
+  }
   check_robin_terms(systems);
 
   Tensor x = new_output(rhs, rhs.sizes()), iterations = new_output(rhs, {call.batch}, ScalarType::Long);
@@ -106,6 +72,39 @@ Tensor count_parts_of_batch(Tensor inside, bool corners) {
   return counts;
 }
 
+// For each image, the pairs of neighbouring pixels whose moduli differ by `ratio` or more; and of those, the pairs
+// without a pore that differ by more than `extreme`.
+Tensor count_interfaces(Tensor modulus, double ratio, double extreme) {
+  require(modulus.dim() == 3, "modulus");
+  const double* images = dense<double>(modulus, modulus.sizes(), ScalarType::Double, "modulus");
+  const int64_t rows = modulus.size(1), columns = modulus.size(2);
+  Tensor counts = new_output(modulus, {modulus.size(0), 2}, ScalarType::Long);
+  int64_t* out = static_cast<int64_t*>(counts.mutable_data_ptr());
+  parallel_for(modulus.size(0), 16, [&](int64_t begin, int64_t end) {
+    for (int64_t i = begin; i < end; ++i) {
+      int64_t all = 0, extremes = 0;
+      const auto compare = [&](const double* first, const double* second, int64_t count) {
+        constexpr int64_t kRun = 16;  // most runs are uniform
+        for (int64_t start = 0; start < count; start += kRun) {
+          const int64_t stop = std::min(start + kRun, count);
+          if (stop == start + kRun && !std::memcmp(first + start, second + start, kRun * sizeof(double))) continue;
+          for (int64_t j = start; j < stop; ++j) {
+            const double least = std::min(first[j], second[j]), most = std::max(first[j], second[j]);
+            all += (most > 0) & (most >= ratio * least), extremes += (least > 0) & (most > extreme * least);
+          }
+        }
+      };
+      for (int64_t row = 0; row < rows; ++row) {
+        const double* const line = images + (i * rows + row) * columns;
+        compare(line, line + 1, columns - 1);
+        if (row > 0) compare(line - columns, line, columns);
+      }
+      out[2 * i] = all, out[2 * i + 1] = extremes;
+    }
+  });
+  return counts;
+}
+
 }  // namespace
 
 STABLE_TORCH_LIBRARY_FRAGMENT(pixelfem, library) {
@@ -113,11 +112,13 @@ STABLE_TORCH_LIBRARY_FRAGMENT(pixelfem, library) {
       "_multigrid(Tensor rhs, Tensor unknown, Tensor tolerance, Tensor robin_ends, Tensor robin_diagonal, "
       "Tensor robin_coupling, Tensor[] fields, str law, float hx, float hy, bool periodic_rows, bool periodic_columns, "
       "int max_iterations) -> (Tensor, Tensor, Tensor)");
+  library.def("_count_interfaces(Tensor modulus, float ratio, float extreme) -> Tensor");
   library.def("_count_parts(Tensor inside, bool corners) -> Tensor");
 }
 
 STABLE_TORCH_LIBRARY_IMPL(pixelfem, CPU, library) {
   library.impl("_multigrid", TORCH_BOX(&multigrid));
+  library.impl("_count_interfaces", TORCH_BOX(&count_interfaces));
   library.impl("_count_parts", TORCH_BOX(&count_parts_of_batch));
 }
 

@@ -33,12 +33,16 @@ inline std::string dtype_text(const Tensor& tensor) {
   return torch::headeronly::toString(type);
 }
 
+inline bool is_beside(const Tensor& a, const Tensor& b) {
+  return a.is_cpu() == b.is_cpu() && (a.is_cpu() || a.get_device_index() == b.get_device_index());
+}
+
 inline void require_like(const Tensor& tensor, const char* name, const Tensor& u) {
   if (tensor.scalar_type() != u.scalar_type()) {
     fail(std::string(name) + " has dtype " + dtype_text(tensor) + " but u has " + dtype_text(u) +
          "; convert it with .to(u)");
   }
-  if (tensor.is_cpu() != u.is_cpu() || (!u.is_cpu() && tensor.get_device_index() != u.get_device_index())) {
+  if (!is_beside(tensor, u)) {
     fail(std::string(name) + " is not on the same device as u; move it with .to(u)");
   }
 }

@@ -10,13 +10,13 @@ import pixelfem as pf
 SIDE, NOISE = 32, 0.002
 
 
-def measure(log_conductivity: torch.Tensor) -> torch.Tensor:
-    """Two experiments, with the heat along x and along y, and 7 x 7 sensors."""
+def measure(log_conductivity: torch.Tensor, last: dict[str, pf.Solution]) -> torch.Tensor:
+    """Two experiments, with the heat along x and along y, and 7 x 7 sensors. Each starts from its `last` solution."""
     material = pf.Diffusion(log_conductivity.exp())
-    sides = [
-        [pf.Boundary(hot, value=1), pf.Boundary(cold, value=0)] for hot, cold in (("left", "right"), ("top", "bottom"))
-    ]
-    return torch.cat([pf.solve(pf.Problem(material, boundaries=pair)).u for pair in sides])[..., 4:-1:4, 4:-1:4]
+    for hot, cold in (("left", "right"), ("top", "bottom")):
+        sides = [pf.Boundary(hot, value=1), pf.Boundary(cold, value=0)]
+        last[hot] = pf.solve(pf.Problem(material, boundaries=sides), guess=last.get(hot))
+    return torch.cat([solution.u for solution in last.values()])[..., 4:-1:4, 4:-1:4]
 
 
 def main(output: str = "inverse-problem.png") -> float:
@@ -24,16 +24,17 @@ def main(output: str = "inverse-problem.png") -> float:
     y, x = torch.meshgrid([torch.linspace(0, 1, SIDE, dtype=torch.float64)] * 2, indexing="ij")
     bumps = [(1.5, 0.3, 0.35), (-1.0, 0.7, 0.7)]
     truth = sum(height * torch.exp(-((x - a) ** 2 + (y - b) ** 2) / 0.03) for height, a, b in bumps)
-    data = measure(truth)
+    data = measure(truth, {})
     data += NOISE * torch.randn_like(data)
 
     guess = torch.zeros_like(truth, requires_grad=True)
+    last: dict[str, pf.Solution] = {}
     optimizer = torch.optim.LBFGS([guess], max_iter=80, line_search_fn="strong_wolfe")
 
     def misfit() -> torch.Tensor:
         optimizer.zero_grad()
         roughness = guess.diff(dim=0).square().sum() + guess.diff(dim=1).square().sum()
-        loss = ((measure(guess) - data) / NOISE).square().sum() + 10 * roughness
+        loss = ((measure(guess, last) - data) / NOISE).square().sum() + 10 * roughness
         loss.backward()
         return loss
 

@@ -17,7 +17,7 @@ from pixelfem.problem.periodic import Periodic
 from pixelfem.problem.weak_form import energy, residual
 from pixelfem.solver.estimate import estimate_error
 from pixelfem.solver.solution import Solution
-from pixelfem.solver.solve import solve
+from pixelfem.solver.solve import Solver, solve
 from pixelfem.solver.status import Status
 from pixelfem.training.loading import load_model
 from pixelfem.training.train import train
@@ -38,6 +38,7 @@ __all__ = [
     "PixelfemWarning",
     "Problem",
     "Solution",
+    "Solver",
     "Status",
     "TrainingDiverged",
     "bayes",

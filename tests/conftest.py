@@ -66,7 +66,7 @@ def served_by_emulation():
     """The emulated ops take the place of the CPU kernels."""
     with torch.library._scoped_library("pixelfem", "IMPL") as overrides:
         with warnings.catch_warnings(action="ignore"):
-            for op in ops.OPS.values():
+            for op in (*ops.OPS.values(), torch.ops.pixelfem._aggregation_iterate.default):
                 emulated = getattr(torch.ops.pixelfem_emulated, op._opname).default
                 overrides.impl(op, emulated, "CPU", allow_override=True)
         yield

@@ -16,7 +16,7 @@ aten = torch.ops.aten
 INDEXING = {aten.index.Tensor, aten.index_put.default, aten.index_put_.default, aten._index_put_impl_.default}
 TRANSFERS = {aten.copy_.default, aten._to_copy.default, aten._has_compatible_shallow_copy_type.default}
 READS = {aten._local_scalar_dense.default, aten.nonzero.default, aten.item.default, aten.is_nonzero.default}
-CPU_ONLY = ("_multigrid", "_count_parts", "_filter")
+CPU_ONLY = ("_multigrid", "_count_", "_aggregation_set_up", "_filter")
 
 
 class State:
@@ -74,6 +74,8 @@ class OnDevice(torch.Tensor):
 def refuse_mixing(op, arguments, options, tensors):
     if op in INDEXING:  # indices may stay on the CPU
         tensors = [arguments[0], *arguments[2:3]]
+    if "_aggregation_iterate" in op.name():  # the host reads the first two arrays
+        tensors = [one for one in tensors[2:] if one.numel()]
     takes_scalars = op in INDEXING or torch.Tag.pointwise in op.tags
     takes_scalars |= any(word in op.name() for word in ("fill", "where", "_foreach"))
     strays = [one for one in tensors if not isinstance(one, OnDevice) and (one.dim() or not takes_scalars)]

@@ -7,7 +7,7 @@ namespace pixelfem {
 namespace {
 
 #define PIXELFEM_BUILD(isa) \
-  InstructionSet { #isa, &isa::kernels, isa::solve, isa::filter, isa::gates }
+  InstructionSet { #isa, &isa::kernels, isa::solve, isa::filter, isa::gates, isa::aggregate }
 
 const std::vector<InstructionSet>& supported() {
   static const std::vector<InstructionSet> sets = [] {

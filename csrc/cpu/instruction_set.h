@@ -11,13 +11,17 @@ namespace pixelfem {
 struct FilterCall;
 struct GatesCall;
 struct LinearSystems;
+namespace aggregation {
+struct Work;
+}
 
-#define PIXELFEM_DECLARE_BUILD(isa) \
-  namespace isa {                   \
-  extern const Backend kernels;     \
-  void solve(const LinearSystems&); \
-  void filter(const FilterCall&);   \
-  void gates(const GatesCall&);     \
+#define PIXELFEM_DECLARE_BUILD(isa)         \
+  namespace isa {                           \
+  extern const Backend kernels;             \
+  void solve(const LinearSystems&);         \
+  void filter(const FilterCall&);           \
+  void gates(const GatesCall&);             \
+  void aggregate(const aggregation::Work&); \
   }
 
 PIXELFEM_DECLARE_BUILD(portable)
@@ -30,6 +34,7 @@ struct InstructionSet {
   void (*solve)(const LinearSystems&);
   void (*filter)(const FilterCall&);
   void (*gates)(const GatesCall&);
+  void (*aggregate)(const aggregation::Work&);
 };
 
 // Those that this processor runs, best first.

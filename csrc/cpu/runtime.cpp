@@ -2,10 +2,12 @@
 
 #include <torch/csrc/stable/ops.h>
 
+#include <chrono>
 #include <cstdlib>
 #include <exception>
 #include <mutex>
 #include <new>
+#include <stdexcept>
 #include <utility>
 
 #ifdef __linux__
@@ -34,6 +36,21 @@ void run_in_parallel(int64_t count, int64_t grain, RangeTask task, const void* c
 }
 
 int thread_count() { return static_cast<int>(torch::stable::get_num_threads()); }
+
+namespace {
+bool (*is_interrupted)() = nullptr;
+}
+
+void listen_for_interruptions(bool (*listener)()) { is_interrupted = listener; }
+
+void check_interruption() {
+  // Asking takes Python's lock, which another thread may hold for milliseconds.
+  thread_local std::chrono::steady_clock::time_point next;
+  const auto now = std::chrono::steady_clock::now();
+  if (now < next || !is_interrupted) return;
+  next = now + std::chrono::milliseconds(100);
+  if (is_interrupted()) throw std::runtime_error("pixelfem: interrupted");
+}
 
 void prefer_huge_pages([[maybe_unused]] void* data, [[maybe_unused]] size_t bytes) {
 #ifdef MADV_HUGEPAGE

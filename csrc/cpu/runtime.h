@@ -20,6 +20,10 @@ void parallel_for(int64_t count, int64_t grain, const Task& task) {
       [](int64_t begin, int64_t end, const void* context) { (*static_cast<const Task*>(context))(begin, end); }, &task);
 }
 
+// Long work calls this between its passes. It throws if the user has pressed Ctrl-C, which only `listener` can know.
+void check_interruption();
+void listen_for_interruptions(bool (*listener)());
+
 // Page faults on a large fresh buffer can cost more than the kernel that fills it.
 void prefer_huge_pages(void* data, size_t bytes);
 

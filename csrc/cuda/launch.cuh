@@ -14,8 +14,9 @@ namespace pixelfem::cuda {
 // The limit of gridDim.x. Kernels loop over whatever is left.
 constexpr int64_t kMaxBlocks = 2147483647;
 
-inline void launch(void (*kernel)(Call), unsigned blocks, dim3 threads, const Call& call) {
-  kernel<<<blocks, threads, 0, static_cast<cudaStream_t>(call.stream)>>>(call);
+template <class Argument>
+void launch(void (*kernel)(Argument), unsigned blocks, dim3 threads, const Argument& argument, void* stream) {
+  kernel<<<blocks, threads, 0, static_cast<cudaStream_t>(stream)>>>(argument);
   const cudaError_t error = cudaGetLastError();
   if (error == cudaSuccess) return;
   std::string message = std::string("pixelfem: a CUDA kernel failed to launch: ") + cudaGetErrorString(error);

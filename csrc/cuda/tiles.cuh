@@ -152,8 +152,14 @@ __global__ void __launch_bounds__(kThreads) sum_problems(Call call) {
   }
 }
 
+template <class Argument>
+void launch_blocks(void (*kernel)(Argument), int64_t blocks, const Argument& argument, void* stream) {
+  const unsigned limited = static_cast<unsigned>(blocks < kMaxBlocks ? blocks : kMaxBlocks);
+  launch(kernel, limited, dim3(kTileColumns, kTileRows), argument, stream);
+}
+
 inline void launch_blocks(void (*kernel)(Call), int64_t blocks, const Call& call) {
-  launch(kernel, static_cast<unsigned>(blocks < kMaxBlocks ? blocks : kMaxBlocks), dim3(kTileColumns, kTileRows), call);
+  launch_blocks(kernel, blocks, call, call.stream);
 }
 
 void run_on_volumes(const Call& call);

@@ -8,11 +8,15 @@ from pathlib import Path
 
 from pixelfem.errors import InputError
 
-# The exact solver's peak, with the problem's own arrays, by the number of components.
-BYTES_PER_NODE = {1: 250, 2: 800, 3: 800}
-
+# The exact solver's peak on an image, with the problem's own arrays, by the number of components.
+BYTES_PER_NODE = {1: 250, 2: 800}
+_BYTES_PER_VOXEL = {1: 100, 3: 300}
 
 _CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+
+
+def bytes_per_node(components: int, ndim: int) -> int:
+    return (BYTES_PER_NODE if ndim == 2 else _BYTES_PER_VOXEL)[components]
 
 
 def _cgroup_files() -> Iterator[Path]:

@@ -8,7 +8,7 @@ from pixelfem.cli.common import Summary, load_for, problem_options, result_optio
 from pixelfem.io import write_solution
 from pixelfem.io.export import check_output
 from pixelfem.solver.linear import METHODS
-from pixelfem.solver.solve import solve as solve_exactly
+from pixelfem.solver.solve import Solver
 
 
 @click.command()
@@ -36,7 +36,7 @@ def solve(
     summary = Summary(segmentation)
     with about(file), working("solving"):
         solution = summary.add(
-            solve_exactly(problem, rtol, method=method, on_failure="return" if keep_going else "raise")
+            Solver(problem, method=method).solve(rtol=rtol, on_failure="return" if keep_going else "raise")
         )
     for output in outputs:
         write_solution(output, solution, field)

@@ -1,6 +1,7 @@
 """Effective conductivity and stiffness of a material's element fields."""
 
 import warnings
+from collections.abc import Iterator
 from itertools import combinations, product
 from typing import Any, NamedTuple
 
@@ -17,7 +18,7 @@ from pixelfem.ops.reference import inside_elements
 from pixelfem.problem.periodic import Periodic
 from pixelfem.problem.problem import Problem
 from pixelfem.solver.solution import Solution
-from pixelfem.solver.solve import solve
+from pixelfem.solver.solve import Solver
 from pixelfem.solver.status import describe_failures
 
 ACCEPTABLE_FLUX_ERROR = 1e-4
@@ -62,10 +63,13 @@ def _linear_field(gradient: Tensor, grid: Grid) -> Tensor:
     return field
 
 
-def _balanced(problem: Problem, linear: Tensor, negligible: float) -> tuple[Solution | None, float]:
+def _balanced(solver: Solver, gradient: Tensor, negligible: float) -> tuple[Solution | None, float]:
     """The solution, unless its work is negligible, and how far that is from the work of its boundary forces."""
+    problem = solver.problem
+    linear = _linear_field(gradient, problem.grid)
+    given: Any = {"gradient": gradient[None], "guess": linear} if problem.periodic else {"values": linear}
     with warnings.catch_warnings(action="ignore", category=PixelfemWarning):  # loose parts carry nothing
-        solution = solve(problem, on_failure="return")
+        solution = solver.solve(**given, on_failure="return")
     if (work := 2 * float(solution.stored_energy)) <= negligible:  # converged or not, it is an upper bound
         return None, 0.0
     held: Any = ... if problem.periodic else problem.fixed.nonzero(as_tuple=True)
@@ -103,24 +107,35 @@ def _least_work(material: Material, inside: Mask) -> float:
     return max(least, rounding)
 
 
-def _case(material: Material, inside: Mask, gradient: Tensor, periodic: bool) -> tuple[Solution | None, float]:
-    """The solution under one mean gradient, unless nothing carries it, and its flux error."""
-    shape, every = tuple(size + 1 for size in inside.shape), tuple(range(-inside.ndim, 0))
-    if not inside.any():
-        return None, 0.0
-    linear = _linear_field(gradient, Grid.checked(shape))
-    if periodic:
-        cell = Problem(material, periodic=Periodic(gradient), shape=shape)
-        return _balanced(cell, linear, _least_work(material, inside))
-    axes = tuple(axis_of(direction) for direction, slopes in enumerate(gradient.T) if slopes.any())
-    if not all(_spanning(inside, (axis,)).any() for axis in axes):
-        return None, 0.0
-    held = axes if material.components == 1 else every
-    kept, fixed = _spanning(inside, held), torch.zeros_like(linear, dtype=torch.bool)
+def _held(material: Material, inside: Mask, axes: tuple[int, ...]) -> Solver:
+    """Between the sides across these axes, without the clusters that span none of them."""
+    kept = _spanning(inside, axes)
     material = material if kept.all() else material.map(lambda field: torch.where(torch.from_numpy(kept), field, 0))
-    for axis, end in product(held, (0, -1)):
+    fixed = torch.zeros(1, material.components, *(size + 1 for size in inside.shape), dtype=torch.bool, device="cpu")
+    for axis, end in product(axes, (0, -1)):
         fixed.select(axis, end).fill_(True)
-    return _balanced(Problem(material, fixed, linear), linear, 0.0)
+    return Solver(Problem(material, fixed, torch.zeros((), dtype=torch.float64, device="cpu").expand_as(fixed)))
+
+
+def _cases(material: Material, inside: Mask, periodic: bool) -> Iterator[tuple[int, Solution | None, float]]:
+    """The number of each mean gradient that something may carry, with its solution and its flux error. They share one
+    set-up, except between insulated sides, where each has other ones."""
+    if not inside.any():
+        return
+    every, solver, negligible = tuple(range(-inside.ndim, 0)), None, 0.0
+    if periodic:
+        solver = Solver(Problem(material, periodic=Periodic(), shape=[size + 1 for size in inside.shape]))
+        negligible = _least_work(material, inside)
+    spanned = [axis for axis in every if periodic or _spanning(inside, (axis,)).any()]
+    for index, gradient in enumerate(_unit_gradients(material)):
+        axes = tuple(axis_of(direction) for direction, slopes in enumerate(gradient.T) if slopes.any())
+        if not all(axis in spanned for axis in axes):
+            continue
+        if material.components == 1 and not periodic:
+            yield index, *_balanced(_held(material, inside, axes), gradient, negligible)
+        else:
+            solver = solver or _held(material, inside, every)
+            yield index, *_balanced(solver, gradient, negligible)
 
 
 def homogenise(material: Material, periodic: bool) -> Homogenised:
@@ -130,8 +145,7 @@ def homogenise(material: Material, periodic: bool) -> Homogenised:
     tensor, area = gradients.new_zeros(len(gradients), len(gradients)), inside.size
     earlier: dict[int, Tensor] = {}
     worst = 0.0
-    for index, gradient in enumerate(gradients):
-        solution, flux_error = _case(material, inside, gradient, periodic)
+    for index, solution, flux_error in _cases(material, inside, periodic):
         if solution is None:
             continue
         tensor[index, index], worst = 2 * solution.stored_energy[0] / area, max(worst, flux_error)

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pixelfem._utils.limits import BYTES_PER_NODE, require_memory
+from pixelfem._utils.limits import bytes_per_node, require_memory
 from pixelfem._utils.progress import working
 from pixelfem.errors import PixelfemWarning
 from pixelfem.grid.grid import DIRECTIONS
@@ -92,7 +92,8 @@ def of_material(
 ) -> Effective:
     """For whole element fields in float64, on the CPU."""
     modulus = material.modulus()
-    require_memory(modulus[0].numel() * refine**material.ndim * BYTES_PER_NODE[material.components], "this image")
+    nodes = modulus[0].numel() * refine**material.ndim
+    require_memory(nodes * bytes_per_node(material.components, material.ndim), "this image")
     contacts, results = count_corner_contacts(material, periodic), []
     with working("solving", len(modulus) if len(modulus) > 1 else None) as bar:
         for index in range(len(modulus)):

@@ -197,9 +197,7 @@ class _NewtonSteps:
     def __init__(self, filters: list[Filters], steps: int | None) -> None:
         self.filters, self.steps = filters, steps
 
-    def __call__(
-        self, tangent: Tangent, rhs: Tensor, tolerance: Tensor, direct: Tensor, accept_indefinite: bool = False
-    ) -> Correction:
+    def __call__(self, tangent: Tangent, rhs: Tensor, tolerance: Tensor, accept_indefinite: bool = False) -> Correction:
         stiffness = Stiffness(tangent)
         residual, unit = _unit_force(rhs.nan_to_num(0, 0, 0), stiffness)
         x, running = torch.zeros_like(residual), tolerance.isfinite()

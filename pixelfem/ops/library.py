@@ -55,6 +55,17 @@ def instruction_set(name: str) -> Iterator[None]:
         native.select_instruction_set(before)
 
 
+@contextmanager
+def interruptible() -> Iterator[None]:
+    """Raises what a signal's handler raised while an op ran, such as `KeyboardInterrupt`, in place of its error."""
+    try:
+        yield
+    except RuntimeError:
+        if (interruption := native.take_interruption()) is None:
+            raise
+        raise interruption from None
+
+
 def has_kernels(device: torch.device) -> bool:
     """Whether the library serves this device. The reference implementation serves the others."""
     return device.type == "cpu" or (device.type == "cuda" and bool(native.cuda_targets))

@@ -92,6 +92,21 @@ class Periodic:
             field = torch.cat([ends_along(field, axis)[0], field.narrow(axis, 0, 1)], axis)
         return field
 
+    def _fold_in_place(self, field: Tensor) -> None:
+        for axis in map(axis_of, self.directions):
+            field.select(axis, 0).add_(field.select(axis, -1))
+            field.select(axis, -1).zero_()
+
+    def _repeat_in_place(self, u: Tensor, domain: Tensor, grid: Grid) -> None:
+        """Sets the repeated nodes of the domain to their originals plus the jump."""
+        for direction in self.directions:
+            axis, jump = (
+                axis_of(direction),
+                self.gradient[..., direction] * (sign_of(direction) * grid.lengths[direction]),
+            )
+            repeated = u.select(axis, 0) + jump[(..., *[None] * (grid.ndim - 1))]
+            u.select(axis, -1).copy_(torch.where(domain.select(axis, -1), repeated, 0))
+
     def jump(self, shape: Shape, spacing: Spacing) -> Tensor:
         """Returns what the mean gradient adds to each node, [B or 1, C, nodes], for this `shape` and `spacing`."""
         lengths, jumps = Grid(shape, spacing).lengths, []

@@ -70,8 +70,8 @@ def stored_energy(u: Tensor, problem: Problem, remainder: Tensor | None = None) 
     stored = material.stored_energy(u, spacing)
     if remainder is None:
         return stored
-    mean_force = material.internal_force(u, spacing) + material.tangent_force(u, remainder, spacing) / 2
-    return stored + (mean_force * remainder).flatten(1).sum(1)
+    work = (material.internal_force(u, spacing) * remainder).flatten(1).sum(1)
+    return stored + work + (material.tangent_force(u, remainder, spacing) * remainder).flatten(1).sum(1) / 2
 
 
 def full_residual(
@@ -79,7 +79,8 @@ def full_residual(
 ) -> Tensor:
     """The full residual of a constrained field. At a prescribed component it is the reaction."""
     force = problem.material.internal_force(u, problem.spacing, j_range) - problem.load
-    return _with_surroundings(force, u, problem, remainder)
+    force = _with_surroundings(force, u, problem, remainder)
+    return problem.periodic.fold(force) if problem.periodic else force
 
 
 def solver_residual(u: Tensor, problem: Problem, remainder: Tensor | None = None) -> Tensor:
@@ -87,15 +88,17 @@ def solver_residual(u: Tensor, problem: Problem, remainder: Tensor | None = None
     image costs more than the op."""
     force = problem.material.internal_force(u, problem.spacing).sub_(problem.load)
     force = _with_surroundings(force, u, problem, remainder)
+    if problem.periodic:
+        problem.periodic._fold_in_place(force)
     return torch.where(problem.free, force, force.new_zeros(()), out=force)
 
 
 def _with_surroundings(force: Tensor, u: Tensor, problem: Problem, remainder: Tensor | None) -> Tensor:
     if remainder is not None:
-        force = force + problem.material.tangent_force(u, remainder, problem.spacing)
+        force += problem.material.tangent_force(u, remainder, problem.spacing)
     for convection in problem.convection.values():
         force = force + convection.outflow(u, remainder)
-    return problem.periodic.fold(force) if problem.periodic else force
+    return force
 
 
 def flows(u: Tensor, problem: Problem, remainder: Tensor | None = None) -> dict[str, Tensor]:

@@ -66,6 +66,23 @@ class Anchoring:
         mask[list(self.singular)] = False
         return mask
 
+    def for_loads_of(self, problem: Problem) -> "Anchoring | None":
+        """For the same body under other loads and values, unless a loose part has a load in either."""
+        known = self.problem
+        if len(known) not in (1, len(problem)) or self._has_loose_load(known) or self._has_loose_load(problem):
+            return None
+        reduced = copy.copy(problem)
+        reduced.free = known.free.expand_as(problem.free)
+        robin = RobinTerms(*(part.expand(len(problem), *part.shape[1:]) for part in self.robin))
+        floating = self.floating.expand(len(problem), *problem.shape)
+        return Anchoring(reduced, robin, floating, {})
+
+    def _has_loose_load(self, problem: Problem) -> bool:
+        loaded = problem.load.bool()
+        # A periodic cell without anchors floats as a whole, which `floating` leaves out.
+        is_loose = problem.periodic and not any_along(_anchors(problem).flatten(2), 2).all()
+        return bool(self.singular) or bool((loaded if is_loose else loaded & self.floating[:, None]).count_nonzero())
+
     def centred(self, u: Tensor) -> Tensor:
         """`u` without the mean translation and rotation of each loaded body that has no support."""
         if not self.bodies:

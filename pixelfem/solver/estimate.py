@@ -8,11 +8,9 @@ from torch import Tensor
 from pixelfem._utils.tensors import moved, uncompiled
 from pixelfem.problem import weak_form
 from pixelfem.problem.problem import Problem
-from pixelfem.solver.anchoring import Anchoring, anchor
-from pixelfem.solver.exact import Outcome, in_float64, solve_anchored
-from pixelfem.solver.iterative import has_multigrid
+from pixelfem.solver.anchoring import Anchoring
+from pixelfem.solver.exact import Outcome, SetUp, in_float64, solve_anchored
 from pixelfem.solver.krylov import norm
-from pixelfem.solver.linear import LinearSolver
 from pixelfem.solver.status import Status
 from pixelfem.solver.tangent import Tangent
 from pixelfem.solver.tolerance import contrast
@@ -20,7 +18,6 @@ from pixelfem.solver.tolerance import contrast
 # A smooth error leaves little residual, so the residual must fall well below the rough part's before it shows. An error
 # in a weak phase leaves less still, by the contrast.
 _REDUCTION, _REDUCTION_TIMES_CONTRAST, _LEAST_REDUCTION = 1e-4, 1e-1, 1e-12
-_WITHOUT_MULTIGRID = 1e-3
 _REFINEMENTS = (1e-2, 1e-4, 1e-6, 1e-8, 1e-10, 1e-12, 1e-14)
 
 
@@ -31,10 +28,11 @@ class Estimate(NamedTuple):
 
 
 @uncompiled
-def estimate(u: Tensor, problem: Problem) -> Estimate:
+def estimate(u: Tensor, problem: Problem, set_up: SetUp | None = None) -> Estimate:
     """In float64, on the device where the solver runs."""
     with torch.no_grad():
-        anchoring = anchor(in_float64(problem.detach()))
+        set_up = set_up or SetUp()
+        anchoring = set_up.anchor(problem.detach())
         problem = anchoring.problem
         u = problem.constrain(moved(u, problem.device, problem.dtype))
         residual = weak_form.solver_residual(u, problem)
@@ -43,11 +41,8 @@ def estimate(u: Tensor, problem: Problem) -> Estimate:
         if not problem.material.linear:
             valid &= problem.material.stored_energy(u, problem.spacing).isfinite()
         reduction = (_REDUCTION_TIMES_CONTRAST / contrast(problem)).clamp(_LEAST_REDUCTION, _REDUCTION)
-        reduction = (
-            reduction if has_multigrid(problem) else (reduction * _WITHOUT_MULTIGRID).clamp(min=_LEAST_REDUCTION)
-        )
         tolerance = torch.where(valid, reduction * size, torch.inf)
-        step = LinearSolver()(Tangent(problem, u, anchoring.robin), residual, tolerance, torch.zeros_like(valid))
+        step = set_up.for_estimates()(Tangent(problem, u, anchoring.robin), residual, tolerance)
         error = anchoring.centred(problem.unfolded(step.x))
         count = problem.domain.flatten(1).sum(1) * problem.components
         rms = torch.where(valid & step.reached, norm(error) / count.to(error.dtype).sqrt(), torch.inf)
@@ -85,16 +80,26 @@ def refine_to(u: Tensor, problem: Problem, tol: float) -> Outcome:
     """Iterates from `u`, each problem until its error estimate, in the problem's dtype, is at most `tol`.
     The result is in float64."""
     exact = in_float64(problem.detach())
-    u, anchoring = moved(u.detach(), exact.device, exact.dtype).clone(), anchor(exact)
-    floats = anchoring.floating.flatten(1).any(1).expand(len(u)).tolist()
+    u, set_up, body = moved(u.detach(), exact.device, exact.dtype).clone(), SetUp(), exact
+    floats = set_up.anchor(exact).floating.flatten(1).any(1).expand(len(u)).tolist()
     statuses, methods = [Status.FLOATING if loose else Status.CONVERGED for loose in floats], ["network"] * len(u)
     iterations, pending = u.new_zeros(len(u), dtype=torch.int64), torch.arange(len(u), device=u.device)
+
+    def keep_pending() -> Problem:
+        """A set-up serves until some problem is done."""
+        nonlocal set_up, body
+        if len(pending) < len(body):
+            set_up, body = SetUp(), exact[pending]
+        return body
+
     for rtol in (*_REFINEMENTS, None):
-        error = estimate(u[pending].to(problem.dtype), exact[pending]).error
+        remaining = keep_pending()
+        error = estimate(u[pending].to(problem.dtype), remaining, set_up).error
         if not len(pending := pending[~(error <= tol)]) or rtol is None:
             break
-        anchoring = anchor(exact[pending])
-        outcome = solve_anchored(anchoring, LinearSolver(), rtol, u[pending])
+        remaining = keep_pending()
+        anchoring = set_up.anchor(remaining)
+        outcome = solve_anchored(anchoring, set_up.solver, rtol, u[pending])
         u[pending] = anchoring.centred(outcome.u)
         iterations[pending] += outcome.iterations
         for index, status, method in zip(pending.tolist(), outcome.status, outcome.method, strict=True):

@@ -1,6 +1,7 @@
 """Solves a batch, and accounts for each problem."""
 
 import copy
+from functools import reduce
 from typing import NamedTuple
 
 import torch
@@ -9,11 +10,11 @@ from torch import Tensor
 from pixelfem._utils.tensors import has_float64, per_problem
 from pixelfem.problem import weak_form
 from pixelfem.problem.problem import Problem
-from pixelfem.solver.anchoring import Anchoring
+from pixelfem.solver.anchoring import Anchoring, anchor
 from pixelfem.solver.krylov import norm
-from pixelfem.solver.linear import Equations, Refined, Solver, refine
+from pixelfem.solver.linear import Corrector, Equations, LinearSolver, Refined, refine
 from pixelfem.solver.newton import Newton
-from pixelfem.solver.start import nearest_rigid_motion
+from pixelfem.solver.start import nearest_rigid_motion, rigid_terms
 from pixelfem.solver.status import Status, first_status
 from pixelfem.solver.tangent import Tangent
 from pixelfem.solver.tolerance import SMALLEST_RTOL, Tolerance
@@ -33,38 +34,68 @@ def in_float64(problem: Problem) -> Problem:
     return problem.to(None if has_float64(problem.device) else "cpu", torch.float64)
 
 
+class SetUp:
+    """What the solves of one body share, whatever their loads and values."""
+
+    def __init__(self, solver: LinearSolver | None = None) -> None:
+        self.solver = solver or LinearSolver()
+        self._anchoring: Anchoring | None = None
+
+    def anchor(self, problem: Problem) -> Anchoring:
+        """In float64."""
+        exact = in_float64(problem)
+        if self._anchoring and (found := self._anchoring.for_loads_of(exact)):
+            return found
+        self._anchoring = anchor(exact)
+        return self._anchoring
+
+    def for_estimates(self) -> LinearSolver:
+        """An estimate is not bound by the solve's limit on the iterations."""
+        return self.solver if self.solver.max_iterations is None else LinearSolver()
+
+    def __reduce__(self) -> tuple[type["SetUp"], tuple[LinearSolver]]:
+        """A copy starts afresh: a hierarchy is large, and only for the build that made it."""
+        return SetUp, (LinearSolver(self.solver.method, self.solver.max_iterations),)
+
+
 def _equations(anchoring: Anchoring, tolerance: Tolerance) -> Equations:
     problem = anchoring.problem
 
     def residual(u: Tensor, remainder: Tensor | None) -> Tensor:
         if problem.periodic and remainder is None:  # with one, the repeated nodes follow their originals exactly
-            u.copy_(problem.constrain(u))
+            problem.periodic._repeat_in_place(u, problem.domain, problem.grid)
         return weak_form.solver_residual(u, problem, remainder)
 
     return Equations(lambda u: Tangent(problem, u, anchoring.robin), residual, tolerance)
 
 
-def _solve_linear(anchoring: Anchoring, solver: Solver, rtol: float, guess: Tensor | None) -> tuple[Refined, Tolerance]:
+def _solve_linear(
+    anchoring: Anchoring, solver: LinearSolver, rtol: float, guess: Tensor | None
+) -> tuple[Refined, Tolerance]:
+    """It takes over `guess`."""
     problem = anchoring.problem
-    u, rigid = problem.zero_guess(), nearest_rigid_motion(problem)
-    residual = weak_form.solver_residual(u, problem)
-    reference = norm(residual)
-    if rigid.any():
-        u = problem.constrain(rigid.expand_as(u)) if problem.periodic else torch.where(problem.free, rigid, u, out=u)
-        residual = weak_form.solver_residual(u, problem)
-        at_zero, reference = reference, norm(residual)
+    u, rigid = problem.zero_guess(), rigid_terms(problem)
+    # In a list, so that `refine` alone holds it and can let it go.
+    residual = [weak_form.solver_residual(u, problem)]
+    reference = norm(residual[0])
+    if any(term.any() for term in rigid):
+        u = torch.where(problem.free, reduce(torch.add, rigid), u, out=u)
+        if problem.periodic:
+            problem.periodic._repeat_in_place(u, problem.domain, problem.grid)
+        residual = [weak_form.solver_residual(u, problem)]
+        at_zero, reference = reference, norm(residual[0])
         reference = torch.where(at_zero > 0, torch.minimum(at_zero, reference), reference)
     tolerance = Tolerance(problem, rtol, reference, rigid, anchoring.solvable)
     aim = tolerance.at_start
     if guess is not None:
-        u = torch.where(per_problem(reference > 0, u), guess, u)
-        residual = weak_form.solver_residual(u, problem)
+        u = torch.where(per_problem(reference > 0, u), guess, u, out=guess)
+        residual = [weak_form.solver_residual(u, problem)]
     if guess is not None or tolerance.has_high_contrast:
-        aim = tolerance(u, None, residual)
-    return refine(solver, _equations(anchoring, tolerance), u, residual, aim), tolerance
+        aim = tolerance(u, None, residual[0])
+    return refine(solver, _equations(anchoring, tolerance), u, residual.pop(), aim), tolerance
 
 
-def newton_for(anchoring: Anchoring, solver: Solver) -> tuple[Newton, Tensor]:
+def newton_for(anchoring: Anchoring, solver: Corrector) -> tuple[Newton, Tensor]:
     """Newton's method for the departure from a translation, and that translation."""
     shifted, rigid = copy.copy(anchoring.problem), nearest_rigid_motion(anchoring.problem)
     shifted.values = shifted.values - rigid
@@ -75,30 +106,28 @@ def newton_for(anchoring: Anchoring, solver: Solver) -> tuple[Newton, Tensor]:
 
 
 def _solve_nonlinear(
-    anchoring: Anchoring, solver: Solver, rtol: float, guess: Tensor | None
+    anchoring: Anchoring, solver: LinearSolver, rtol: float, guess: Tensor | None
 ) -> tuple[Refined, Tolerance]:
     newton, rigid = newton_for(anchoring, solver)
     problem, shifted, reference = anchoring.problem, newton.problem, newton.reference_norm()
     guess = None if guess is None else shifted.constrain(guess - rigid)
     u, settled = newton.solve(reference, max(rtol, SMALLEST_RTOL) * reference, guess)
     residual = weak_form.solver_residual(u, shifted)
-    aim = Tolerance(shifted, rtol, reference, torch.zeros_like(rigid), settled)(u, None, residual)
+    aim = Tolerance(shifted, rtol, reference, [], settled)(u, None, residual)
     if (short := norm(residual) > aim).any():
         u, _ = newton.iterate(u, shifted, aim, short)
     # What is left is rounding, or a slight turn of a free body, and needs no line search.
-    u, tolerance = problem.constrain(u + rigid), Tolerance(problem, rtol, reference, rigid, settled)
+    u, tolerance = problem.constrain(u + rigid), Tolerance(problem, rtol, reference, [rigid], settled)
     result = refine(solver, _equations(anchoring, tolerance), u, weak_form.solver_residual(u, problem), aim, True)
-    return result._replace(
-        iterations=newton.iterations, direct=newton.direct | result.direct, stalled=result.stalled | ~settled
-    ), tolerance
+    return result._replace(iterations=newton.iterations, stalled=result.stalled | ~settled), tolerance
 
 
-def solve_anchored(anchoring: Anchoring, solver: Solver, rtol: float, guess: Tensor | None = None) -> Outcome:
+def solve_anchored(anchoring: Anchoring, solver: LinearSolver, rtol: float, guess: Tensor | None = None) -> Outcome:
     """The field of a body without supports is still pinned; `Anchoring.centred` frees it."""
     problem = anchoring.problem
     if guess is not None:
         guess = problem.constrain(guess.detach().to(problem.device).to(problem.dtype).nan_to_num(0, 0, 0))
-        guess = guess.expand_as(problem.values).contiguous()
+        guess = guess.contiguous()
     result, tolerance = (_solve_linear if problem.material.linear else _solve_nonlinear)(anchoring, solver, rtol, guess)
     met = (result.error <= (result.tolerance if rtol >= SMALLEST_RTOL else 0)) & result.tolerance.isfinite()
     signs = {
@@ -108,7 +137,7 @@ def solve_anchored(anchoring: Anchoring, solver: Solver, rtol: float, guess: Ten
         Status.STALLED if problem.material.linear else Status.NO_EQUILIBRIUM: result.stalled,
         Status.NOT_FINITE: ~result.error.isfinite(),
     }
-    methods = ["direct" if direct else "multigrid" for direct in result.direct.tolist()]
+    methods = list(solver.methods(problem))
     reduction = (result.tolerance / tolerance.reference).nan_to_num(tolerance.rtol, tolerance.rtol)
     return Outcome(
         result.x, first_status(signs, Status.ROUNDING), result.iterations, methods, result.remainder, reduction

@@ -36,6 +36,11 @@ class Correction(NamedTuple):
     iterations: Tensor  # [B]
     reached: Tensor  # [B]: the iteration's own residual met the tolerance
 
+    @classmethod
+    def nothing(cls, rhs: Tensor) -> "Correction":
+        iterations = rhs.new_zeros(len(rhs), dtype=torch.int64)
+        return cls(torch.zeros_like(rhs), iterations, iterations == 0)
+
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
     return per_problem((a * b).flatten(1).sum(1), a)

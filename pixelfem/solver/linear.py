@@ -1,7 +1,7 @@
 """Solves a linear system to a tolerance on its true residual."""
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import torch
@@ -9,58 +9,120 @@ from torch import Tensor
 
 from pixelfem._utils.tensors import two_sum
 from pixelfem.errors import InputError
+from pixelfem.problem.problem import Problem
 from pixelfem.solver.direct import may_factorise, solve_directly
-from pixelfem.solver.iterative import has_multigrid, solve_iteratively
+from pixelfem.solver.iterative import solve_geometrically, suits_geometric
 from pixelfem.solver.krylov import Correction, norm
+from pixelfem.solver.preconditioners.aggregation import Aggregation
 from pixelfem.solver.tangent import Tangent
 
-METHODS = ("auto", "multigrid", "direct")
-# Sparse LU costs about as much as the first of these many iterations.
-_ITERATIONS_BEFORE_DIRECT, _ITERATIONS_WITHOUT_DIRECT = 400, 10_000
+METHODS = ("auto", "multigrid", "geometric", "aggregation", "direct")
+# As `Solution.method` names them.
+_GEOMETRIC, _AGGREGATION, _DIRECT = "multigrid", "aggregation", "direct"
+# On an image, aggregation costs less than the first of these many iterations, and sparse LU about the second.
+_ITERATIONS_BEFORE_AGGREGATION, _ITERATIONS_BEFORE_DIRECT, _MOST_ITERATIONS = 60, 400, 10_000
 # In one round of iterative refinement.
 _SMALLEST_REDUCTION = 1e-12
 _MOST_ROUNDS = 12
 
 
-class Solver(Protocol):
+class Corrector(Protocol):
     """`LinearSolver`, or a network in its place."""
 
-    def __call__(
-        self, tangent: Tangent, rhs: Tensor, tolerance: Tensor, direct: Tensor, accept_indefinite: bool = False
-    ) -> Correction: ...
+    def __call__(self, tangent: Tangent, rhs: Tensor, tolerance: Tensor, accept_indefinite: bool = False) -> Correction:
+        """It may overwrite `rhs`."""
 
 
-@dataclass(frozen=True)
 class LinearSolver:
-    """Multigrid, sparse LU, or for "auto" the first and, where that stalls, the second."""
+    """For one material. Each problem starts with the multigrid that suits it, and where that stalls goes on to
+    aggregation and then to sparse LU, as far as `method` allows. That choice and the hierarchies are kept."""
 
-    method: str = "auto"
-    max_iterations: int | None = None
+    def __init__(self, method: str = "auto", max_iterations: int | None = None) -> None:
+        if method not in METHODS:
+            raise InputError(f"unknown method {method!r}; choose one of: {', '.join(METHODS)}")
+        if max_iterations is not None and (not isinstance(max_iterations, int) or max_iterations < 1):
+            raise InputError(f"max_iterations is {max_iterations!r}; pass a whole number above zero")
+        self.method, self.max_iterations = method, max_iterations
+        self._methods: list[str] = []
+        self._hierarchies: dict[int, Aggregation] = {}
+        self._nonlinear: Tangent | None = None  # the one that they are for
 
-    def __post_init__(self) -> None:
-        if self.method not in METHODS:
-            raise InputError(f"unknown method {self.method!r}; choose one of: {', '.join(METHODS)}")
-        if self.max_iterations is not None and (not isinstance(self.max_iterations, int) or self.max_iterations < 1):
-            raise InputError(f"max_iterations is {self.max_iterations!r}; pass a whole number above zero")
+    def methods(self, problem: Problem) -> list[str]:
+        """The one that each problem has got to."""
+        if len(self._methods) != len(problem):
+            if self.method == "geometric" and problem.grid.ndim > 2:
+                raise InputError("the geometric multigrid is for images only; use method='auto' for a volume")
+            if self.method in ("auto", "multigrid"):
+                self._methods = [_GEOMETRIC if suits else _AGGREGATION for suits in suits_geometric(problem)]
+            else:
+                self._methods = [_GEOMETRIC if self.method == "geometric" else self.method] * len(problem)
+        return self._methods
 
-    def __call__(
-        self, tangent: Tangent, rhs: Tensor, tolerance: Tensor, direct: Tensor, accept_indefinite: bool = False
-    ) -> Correction:
-        """Skips the problems whose tolerance is infinite. `direct` [B] marks those that have gone over to sparse LU,
-        and is updated."""
-        wanted = tolerance.isfinite()
-        may_fall_back = self.method == "auto" and may_factorise(tangent.problem)
-        gives_up_early = may_fall_back and has_multigrid(tangent.problem)
-        limit = self.max_iterations or (_ITERATIONS_BEFORE_DIRECT if gives_up_early else _ITERATIONS_WITHOUT_DIRECT)
-        if self.method == "direct":
-            direct |= wanted
-        result = solve_iteratively(tangent, rhs, torch.where(direct, torch.inf, tolerance), limit)
-        if may_fall_back:
-            direct |= wanted & ~result.reached & ((result.iterations >= limit) | (not accept_indefinite))
-        for index in (direct & wanted).nonzero():
-            result.x[index] = solve_directly(tangent[index], rhs[index])
-            result.reached[index] = result.x[index].isfinite().all()
+    def _may_fall_back(self, problem: Problem) -> bool:
+        return self.method == "auto" and may_factorise(problem)
+
+    def _hierarchy(self, index: int, one: Tangent, is_shared: bool) -> Aggregation:
+        candidates = (self._hierarchies.get(index), self._hierarchies.get(index - 1) if is_shared else None)
+        kept = next((found for found in candidates if found and found.fits(one.problem, one.robin)), None)
+        self._hierarchies[index] = kept or Aggregation(one)
+        return self._hierarchies[index]
+
+    def __call__(self, tangent: Tangent, rhs: Tensor, tolerance: Tensor, accept_indefinite: bool = False) -> Correction:
+        """Skips the problems whose tolerance is infinite. It may overwrite `rhs`."""
+        problem, methods = tangent.problem, self.methods(tangent.problem)
+        if not problem.material.linear and tangent is not self._nonlinear:
+            self._hierarchies, self._nonlinear = {}, tangent
+        may_fall_back = self._may_fall_back(problem)
+        wanted = [index for index, aim in enumerate(tolerance.tolist()) if math.isfinite(aim)]
+
+        def on(method: str) -> list[int]:
+            return [index for index in wanted if methods[index] == method]
+
+        def has_stalled(result: Correction, limit: int) -> Tensor:
+            return ~result.reached & ((result.iterations >= limit) | (not accept_indefinite))
+
+        result = None
+        if first := on(_GEOMETRIC):
+            may_go_on = self.method != "geometric"
+            limit = self.max_iterations or (_ITERATIONS_BEFORE_AGGREGATION if may_go_on else _MOST_ITERATIONS)
+            aims = tolerance
+            if len(first) < len(wanted):
+                aims = torch.full_like(tolerance, torch.inf)
+                aims[first] = tolerance[first]
+            result = solve_geometrically(tangent, rhs, aims, limit)
+            for index in has_stalled(result, limit).nonzero()[:, 0].tolist() if may_go_on else []:
+                methods[index] = _AGGREGATION if index in first else methods[index]
+
+        limit = self.max_iterations or (_ITERATIONS_BEFORE_DIRECT if may_fall_back else _MOST_ITERATIONS)
+        is_shared = problem.material.linear and all(len(one) == 1 for one in problem.material.coefficients.values())
+        for index in on(_AGGREGATION):
+            row = slice(index, index + 1)
+            one, own = tangent[row], rhs[row].clone() if may_fall_back else rhs[row]
+            found = self._hierarchy(index, one, is_shared).solve(one, own, tolerance[row], limit)
+            if may_fall_back and has_stalled(found, limit):
+                methods[index] = _DIRECT
+            if result is None and len(rhs) == 1:
+                result = found
+            else:
+                result = result or Correction.nothing(rhs)
+                result.x[row], result.reached[row] = found.x, found.reached
+                result.iterations[row] += found.iterations
+
+        result = result or Correction.nothing(rhs)
+        for index in on(_DIRECT):
+            row = slice(index, index + 1)
+            result.x[row] = solve_directly(tangent[row], rhs[row])
+            result.reached[row] = result.x[row].isfinite().all()
         return result
+
+    def correct(self, x: Tensor, tangent: Tangent, residual: Tensor, tolerance: Tensor) -> Correction:
+        """Takes the solution from the unknowns of `x`, in place. It may overwrite `residual`."""
+        problem = tangent.problem
+        if self.methods(problem) == [_AGGREGATION] and problem.material.linear and not self._may_fall_back(problem):
+            limit = self.max_iterations or _MOST_ITERATIONS
+            return self._hierarchy(0, tangent, False).solve(tangent, residual.neg_(), tolerance, limit, x)
+        step = self(tangent, residual, tolerance)
+        return step._replace(x=x.sub_(step.x))
 
 
 class Refined(NamedTuple):
@@ -69,7 +131,6 @@ class Refined(NamedTuple):
     error: Tensor  # [B]: the norm of the true residual
     tolerance: Tensor  # [B]: on that norm
     iterations: Tensor
-    direct: Tensor
     stalled: Tensor  # the iteration gave up, as opposed to rounding being in the way
 
 
@@ -79,8 +140,17 @@ class Equations(NamedTuple):
     tolerance: Callable[[Tensor, Tensor | None, Tensor], Tensor]  # on the norm, from those two and their residual
 
 
+def _add_exactly(x: Tensor, change: Tensor) -> Tensor:
+    """In place, and `change` becomes what rounding left out. Piece by piece, the temporaries stay small."""
+    pieces = 1 + x.numel() // 2**20
+    for total, rest in zip(x.chunk(pieces, 2), change.chunk(pieces, 2), strict=True):
+        for target, result in zip((total, rest), two_sum(total, rest), strict=True):
+            target.copy_(result)
+    return change
+
+
 def refine(
-    solver: Solver, equations: Equations, x: Tensor, residual: Tensor, tolerance: Tensor, exactly: bool = False
+    solver: LinearSolver, equations: Equations, x: Tensor, residual: Tensor, tolerance: Tensor, exactly: bool = False
 ) -> Refined:
     """Iterative refinement: corrects x in place until its residual meets the tolerance, or stops falling.
 
@@ -90,25 +160,27 @@ def refine(
     """
     error, remainder = norm(residual), None
     running = error > tolerance
-    iterations, direct, stalled = torch.zeros_like(error).long(), torch.zeros_like(running), torch.zeros_like(running)
+    iterations, stalled = torch.zeros_like(error).long(), torch.zeros_like(running)
     for attempt in range(_MOST_ROUNDS):
         if not running.any():
             break
-        aim = tolerance if attempt == 0 else torch.minimum(tolerance / 2, error / 100)
+        aim = tolerance if attempt == 0 else torch.minimum(tolerance / 2, error / 4)
         aim = torch.where(running, aim.clamp(min=_SMALLEST_REDUCTION * error), torch.inf)
-        step = solver(tangent := equations.tangent(x), residual, aim, direct)
-        change = tangent.problem.unfolded(step.x)
+        tangent = equations.tangent(x)
         if attempt == 0 and not exactly:
-            x.sub_(change)
+            count, reached = solver.correct(x, tangent, residual, aim)[1:]
         else:
-            x, remainder = two_sum(x, change.neg_() if remainder is None else remainder - change)
+            change, count, reached = solver(tangent, residual, aim)
+            change = tangent.problem.unfolded(change).neg_()
+            remainder = _add_exactly(x, change if remainder is None else change.add_(remainder))
+        del residual
         residual = equations.residual(x, remainder)
         before, error = error, norm(residual)
         tolerance = torch.where(running, equations.tolerance(x, remainder, residual), tolerance)
-        iterations += step.iterations
-        stalled |= running & ~step.reached
-        running &= step.reached & (error > tolerance) & ((error < before / 2) | (attempt == 0))
-    return Refined(x, remainder, error, tolerance, iterations, direct, stalled)
+        iterations += count
+        stalled |= running & ~reached
+        running &= reached & (error > tolerance) & ((error < before / 2) | (attempt == 0))
+    return Refined(x, remainder, error, tolerance, iterations, stalled)
 
 
 def solve_tangent(solver: LinearSolver, tangent: Tangent, rhs: Tensor, tolerance: Tensor) -> Refined:

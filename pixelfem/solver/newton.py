@@ -13,7 +13,7 @@ from pixelfem._utils.tensors import per_problem
 from pixelfem.problem.problem import Problem
 from pixelfem.problem.weak_form import boundary_energy, solver_residual
 from pixelfem.solver.krylov import norm
-from pixelfem.solver.linear import Solver
+from pixelfem.solver.linear import Corrector
 from pixelfem.solver.tangent import Tangent
 
 _MOST_ITERATIONS = 40
@@ -45,10 +45,10 @@ def _energy(u: Tensor, problem: Problem) -> tuple[Tensor, Tensor]:
 
 
 class Newton:
-    def __init__(self, solver: Solver, tangent: Tangent, wanted: Tensor) -> None:
+    def __init__(self, solver: Corrector, tangent: Tangent, wanted: Tensor) -> None:
         """`tangent` is at the undeformed state. Only the problems that are `wanted` [B] are solved."""
         self.solver, self.tangent, self.problem, self.wanted = solver, tangent, tangent.problem, wanted
-        self.iterations, self.direct = torch.zeros_like(wanted).long(), torch.zeros_like(wanted)
+        self.iterations = torch.zeros_like(wanted).long()
 
     def _linearised_residual(self, u: Tensor, problem: Problem) -> tuple[Tensor, Tensor]:
         """u moved onto the problem's prescribed values, and the residual there to first order."""
@@ -66,7 +66,7 @@ class Newton:
         """Multigrid stops at negative curvature with a way downhill, which serves better than the exact step."""
         self.iterations += running
         tolerance = torch.where(running, tolerance, torch.inf)
-        x = self.solver(self.tangent.at(u), residual, tolerance, self.direct, accept_indefinite=True).x
+        x = self.solver(self.tangent.at(u), residual.clone(), tolerance, accept_indefinite=True).x
         return -self.problem.unfolded(x)
 
     def iterate(self, u: Tensor, problem: Problem, tolerance: Tensor, running: Tensor) -> tuple[Tensor, Tensor]:

@@ -18,9 +18,8 @@ from pixelfem.grid.element import Gradient, gauss_gradients
 from pixelfem.ops import reference
 from pixelfem.problem import weak_form
 from pixelfem.problem.problem import Problem
-from pixelfem.solver.anchoring import anchor
-from pixelfem.solver.estimate import estimate_error
-from pixelfem.solver.exact import Outcome, in_float64
+from pixelfem.solver.estimate import estimate
+from pixelfem.solver.exact import Outcome, SetUp, in_float64
 from pixelfem.solver.status import Status, count_statuses
 
 _QUANTITIES = ("u", "flow", "reactions", "energy", "stored_energy", "flux", "strain", "stress", "von_mises", "jacobian")
@@ -59,7 +58,7 @@ class Solution:
         u: [B, C, nodes], zero outside the domain.
         status: a `Status` for each problem.
         iterations: [B], of conjugate gradients for a linear law and of Newton's method otherwise.
-        method: for each problem, "multigrid", "direct" or "network".
+        method: for each problem, "multigrid" (the geometric one), "aggregation", "direct" or "network".
         spread: how a Bayesian model's answers vary, and otherwise None.
 
     Example:
@@ -78,6 +77,7 @@ class Solution:
     spread: Spread | None = None
     # In float64, what rounding took from u. Beside a large offset, that can be all there is to a flow.
     _remainder: Tensor | None = field(default=None, init=False)
+    _set_up: SetUp | None = field(default=None, init=False)
     # Pictures are made further up, and that layer puts its function here.
     _draw: ClassVar[Callable[..., Any]]
 
@@ -93,6 +93,10 @@ class Solution:
 
     def _with(self, remainder: Tensor | None) -> "Solution":
         object.__setattr__(self, "_remainder", remainder)
+        return self
+
+    def _sharing(self, set_up: SetUp) -> "Solution":
+        object.__setattr__(self, "_set_up", set_up)
         return self
 
     def _precisely(self, quantity: Callable[[Tensor, Problem, Tensor | None], Any]) -> Any:
@@ -145,12 +149,12 @@ class Solution:
     @cached_property
     def error_estimate(self) -> Tensor:
         """[B], the estimated RMS error over the domain, in the units of u. See `pixelfem.estimate_error`."""
-        return estimate_error(self.u, self.problem)
+        return moved(estimate(self.u, self.problem, self._set_up).error, self.u.device, self.u.dtype)
 
     @cached_property
     def floating(self) -> Tensor:
         """bool [B, nodes]: the nodes that can move without any energy, so that u there is one choice of many."""
-        floating = anchor(in_float64(self.problem.detach())).floating
+        floating = (self._set_up or SetUp()).anchor(self.problem.detach()).floating
         return floating.to(self.u.device).expand(len(self), *self.problem.shape)
 
     @property

@@ -4,6 +4,7 @@ So an offset in the values, which changes no flow, changes no iteration either.
 """
 
 import math
+from functools import reduce
 
 import numpy as np
 import torch
@@ -27,6 +28,11 @@ def nearest_rigid_motion(problem: Problem) -> Tensor:
 
     It turns only under a linear law in a grid with sides, since only there a small rotation is free of stress.
     """
+    return reduce(torch.add, rigid_terms(problem))
+
+
+def rigid_terms(problem: Problem) -> list[Tensor]:
+    """The same as a sum of fields that each vary along one axis at most, and so take no memory."""
     batch, components, nodes = len(problem), problem.components, math.prod(problem.shape)
     fields, places = np.divmod(np.flatnonzero(to_numpy(problem.fixed)), nodes)
     index = (*np.divmod(fields, components), *np.unravel_index(places, problem.shape))
@@ -44,9 +50,9 @@ def nearest_rigid_motion(problem: Problem) -> Tensor:
     means = mean(values)
     means += mean(values - means[fields])  # so that equal values have exactly that mean
     if problem.convection:
-        return torch.where(as_field(counts) > 0, as_field(means), _mean_ambient(problem))
+        return [torch.where(as_field(counts) > 0, as_field(means), _mean_ambient(problem))]
     if components == 1 or not problem.material.linear or problem.periodic or (values == means[fields]).all():
-        return as_field(means)
+        return [as_field(means)]
 
     # The least-squares rotation, about the centre of each component's own nodes.
     grid = Grid.checked(problem.shape, problem.spacing)
@@ -59,8 +65,8 @@ def nearest_rigid_motion(problem: Problem) -> Tensor:
     angles = (np.linalg.pinv(gram, 1e-10, hermitian=True) * moments.swapaxes(1, 2)).sum(2)
     unit_rotations = rigid_modes(np.eye(components), components)[..., components:]
     slopes = (unit_rotations.swapaxes(0, 1) * angles[:, None, None]).sum(3).reshape(len(counts), components)
-    motion = as_field(means - (slopes * centres).sum(1))
-    for direction, along in enumerate(grid.coordinates(motion)):
+    terms = [as_field(means - (slopes * centres).sum(1))]
+    for direction, along in enumerate(grid.coordinates(terms[0])):
         line = along[tuple(slice(None if axis == axis_of(direction) else 1) for axis in range(-grid.ndim, 0))]
-        motion = motion + as_field(slopes[:, direction].copy()) * line
-    return motion
+        terms.append(as_field(slopes[:, direction].copy()) * line)
+    return terms

@@ -30,7 +30,7 @@ class Tangent:
     state: Tensor
     robin: RobinTerms
 
-    def __getitem__(self, index: Tensor) -> "Tangent":
+    def __getitem__(self, index: Tensor | slice) -> "Tangent":
         return Tangent(self.problem[index], self.state[index], RobinTerms(*(part[index] for part in self.robin)))
 
     def at(self, state: Tensor) -> "Tangent":

@@ -5,6 +5,8 @@ residual at the start, so a small share of that residual proves nothing. It must
 in a weak phase is wrong by about the residual over that phase's modulus, though it may carry no flow to speak of.
 """
 
+from functools import reduce
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -39,15 +41,21 @@ def contrast(problem: Problem) -> Tensor:
 
 
 class Tolerance:
-    """On the norm of the reduced residual. `reference` [B] is that norm at the start, and `rigid` the rigid motion that
-    is nearest to the prescribed values. It is infinite for the problems that are not `wanted`."""
+    """On the norm of the reduced residual. `reference` [B] is that norm at the start, and `rigid` adds up to the rigid
+    motion that is nearest to the prescribed values. It is infinite for the problems that are not `wanted`."""
 
-    def __init__(self, problem: Problem, rtol: float, reference: Tensor, rigid: Tensor, wanted: Tensor) -> None:
+    def __init__(self, problem: Problem, rtol: float, reference: Tensor, rigid: list[Tensor], wanted: Tensor) -> None:
         self.problem, self.rtol, self.reference, self.rigid = problem, max(rtol, SMALLEST_RTOL), reference, rigid
         self.at_start = torch.where(wanted, self.rtol * reference, torch.inf)
         self._weakest, strongest = _modulus_range(problem)
         self._contrast = strongest / self._weakest
         self.has_high_contrast = bool((self._contrast > _HIGH_CONTRAST).any())
+
+    def _span(self, u: Tensor, remainder: Tensor | None) -> Tensor:
+        """The range of u, without its rigid motion."""
+        deviation = reduce(Tensor.sub_, self.rigid, u.clone())
+        deviation = deviation if remainder is None else deviation.add_(remainder)
+        return 2 * deviation.abs_().masked_fill_(~(self.problem.free | self.problem.fixed), 0).flatten(1).amax(1)
 
     def _least_boundary_flow(self, u: Tensor, remainder: Tensor | None) -> Tensor:
         """Of the named boundaries that hold or cool something, without the signs, which could cancel."""
@@ -73,8 +81,7 @@ class Tolerance:
         flat = u.flatten(1)
         tolerance = torch.fmin(self.at_start, share * work / (flat.amax(1).clamp(min=0) - flat.amin(1).clamp(max=0)))
         if self.has_high_contrast or ((error > tolerance) & self.at_start.isfinite()).any():
-            deviation = (u - self.rigid if remainder is None else u - self.rigid + remainder).abs_()
-            span = 2 * deviation.mul_(problem.free | problem.fixed).flatten(1).amax(1)
+            span = self._span(u, remainder)
             flow = least = work / span
             if self.has_high_contrast and len(problem.boundaries) > 1:
                 least = self._least_boundary_flow(u, remainder).clamp(flow / self._contrast, flow)

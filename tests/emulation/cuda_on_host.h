@@ -6,6 +6,7 @@
 #include <ucontext.h>
 
 #include <cstdint>
+#include <functional>
 #include <stdexcept>
 #include <vector>
 
@@ -44,8 +45,8 @@ struct Fiber {
 inline bool backwards = false;
 inline jmp_buf scheduler;
 inline Fiber* running;
-inline void (*kernel)(pixelfem::Call);
-inline pixelfem::Call call;
+inline std::function<void()> kernel;
+inline int64_t launches = 0;
 
 // AddressSanitizer has to be told of each change of stack.
 inline const void* scheduler_stack;
@@ -60,7 +61,7 @@ __attribute__((noinline)) inline void yield() {
 inline void serve() {
   __sanitizer_finish_switch_fiber(nullptr, &scheduler_stack, &scheduler_stack_size);
   for (;;) {
-    kernel(call);
+    kernel();
     running->finished = true;
     yield();
   }
@@ -111,10 +112,11 @@ namespace pixelfem::cuda {
 // So few that small tests make the blocks loop over tiles.
 constexpr int64_t kMaxBlocks = 3;
 
-inline void launch(void (*kernel)(Call), unsigned blocks, dim3 threads, const Call& call) {
+template <class Argument>
+void launch(void (*kernel)(Argument), unsigned blocks, dim3 threads, const Argument& argument, void*) {
   if (blocks == 0) throw std::logic_error("CUDA refuses a launch without blocks");
-  emulation::kernel = kernel;
-  emulation::call = call;
+  emulation::kernel = [&] { kernel(argument); };
+  ++emulation::launches;
   gridDim = dim3(blocks);
   for (unsigned block = 0; block < blocks; ++block) {
     blockIdx = dim3(block, 0);

@@ -121,7 +121,7 @@ def test_microstructures(reference_data, name, value, absent, weak):
     fixed = torch.zeros(1, 1, phase.shape[0] + 1, phase.shape[1] + 1, dtype=torch.bool)
     fixed[..., [0, -1]] = True
     solution = pf.solve(pf.Problem(material, fixed, (torch.arange(fixed.shape[3]) == 0).double().expand_as(fixed)))
-    assert solution.method == ["multigrid"] * 2
+    assert "direct" not in solution.method
     found = solution.reactions[..., 0].sum((1, 2))
     assert float(found[0]) == pytest.approx(absent, rel=1e-6, abs=0 if absent else 1e-7)
     assert float(found[1]) == pytest.approx(weak, rel=1e-6)

@@ -3,6 +3,7 @@
 // A thread takes a problem from start to finish, so that a small one stays in its cache. With fewer problems than
 // threads, they share out each problem's rows instead.
 #include <atomic>
+#include <memory>
 
 #include "../instruction_set.h"
 #include "assembly.h"
@@ -35,6 +36,7 @@ class Solver {
       double previous = 0;
       advance(batch, 0, 1 / norm, true);
       while (norm > tolerance && iterations < systems_.max_iterations) {
+        check_interruption();
         const double rz = precondition();
         const double curvature = next_direction(iterations ? rz / previous : 0);
         ++iterations;
@@ -205,6 +207,8 @@ void solve_all(const LinearSystems& systems) {
   const int64_t workers = grid.batch < thread_count() ? 1 : thread_count();
   std::atomic<int64_t> next{0};
   parallel_for(workers, 1, [&](int64_t, int64_t) {
+    // A worker that is interrupted leaves nothing for the others to start.
+    const std::shared_ptr<void> on_leaving(nullptr, [&](void*) { next = grid.batch; });
     for (int64_t batch = next++; batch < grid.batch;) {
       Solver<C> solver(systems, shape, workers < thread_count());
       // A failure may leave a NaN in the margins of the working arrays, so the next problem gets fresh ones.
