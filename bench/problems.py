@@ -1,13 +1,14 @@
 """The problems that the solver benchmarks share."""
 
-import io
+import json
 import os
-import zipfile
+import re
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
-import tifffile
 import torch
 from PIL import Image
 
@@ -69,17 +70,29 @@ def load_path_in_a_cube(levels=30):
     return pf.Problem(pf.NeoHookean.from_young(25, 0.3), shape=(16, 16, 16), spacing=1 / 15, boundaries=[bottom, top])
 
 
+def memory(kind):
+    """In bytes, on Linux: "VmRSS" now, or "VmHWM" at the peak."""
+    return 1024 * int(re.search(rf"{kind}:\s+(\d+)", Path("/proc/self/status").read_text())[1])
+
+
+def reset_peak_memory():
+    """Returns the memory in use."""
+    Path("/proc/self/clear_refs").write_text("5")
+    return memory("VmRSS")
+
+
+def in_fresh_process(script, *arguments):
+    """The script takes its arguments as JSON, and prints its result so."""
+    reference_folder()
+    return json.loads(
+        subprocess.run([sys.executable, script, json.dumps(arguments)], check=True, stdout=subprocess.PIPE).stdout
+    )
+
+
 def reference_volume(name):
     """The phases of a volume of the reference data."""
-    path = reference_folder() / "volumes" / name
-    if path.suffix == ".raw":
-        return np.fromfile(path, np.uint8).reshape(100, 100, 100)
-    if path.suffix == ".npz":
-        return np.load(path)[path.stem]
-    if path.suffix == ".zip":
-        with zipfile.ZipFile(path) as archive:
-            return tifffile.imread(io.BytesIO(archive.read(archive.namelist()[0])))
-    return tifffile.imread(path)
+    shape = (100, 100, 100) if name.endswith(".raw") else None
+    return pf.io.read_volume(reference_folder() / "volumes" / name, shape=shape).values
 
 
 def between_two_sides(solid, is_elastic, weak):

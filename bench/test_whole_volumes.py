@@ -4,12 +4,9 @@ The solid carries the load from left to right. The memory includes the problem's
 """
 
 import json
-import re
-import subprocess
 import sys
 import time
 import warnings
-from pathlib import Path
 
 import problems
 import pytest
@@ -26,31 +23,27 @@ CASES = [
 ]
 
 
-def memory(kind):
-    return 1024 * int(re.search(rf"{kind}:\s+(\d+)", Path("/proc/self/status").read_text())[1])
-
-
 def solve_one(law, name, side, weak):
     warnings.simplefilter("ignore", pf.PixelfemWarning)
     solid = problems.reference_volume(FILES[name])[:side, :side, :side] > 0
     pf.solve(problems.between_two_sides(solid[:40, :40, :40], law == "elasticity", 0.5))
-    Path("/proc/self/clear_refs").write_text("5")  # resets the peak
-    before = memory("VmRSS")
+    before = problems.reset_peak_memory()
     problem = problems.between_two_sides(solid, law == "elasticity", weak)
     start = time.perf_counter()
     solution = pf.solve(problem, method="multigrid")
-    return int(solution.iterations), (time.perf_counter() - start) / side**3, (memory("VmHWM") - before) / side**3
+    return (
+        int(solution.iterations),
+        (time.perf_counter() - start) / side**3,
+        (problems.memory("VmHWM") - before) / side**3,
+    )
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads the peak memory from /proc")
 @pytest.mark.parametrize("weak", WEAK)
 @pytest.mark.parametrize(("law", "name", "side"), CASES)
 def test_volume(record, law, name, side, weak):
-    problems.reference_folder()
-    command = [sys.executable, __file__, json.dumps([law, name, side, weak])]
-    figures = json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
+    figures = problems.in_fresh_process(__file__, law, name, side, weak)
     record((law, name, side, weak), figures)
-    print(law, name, side, weak, figures)
     assert figures[0] <= (20 if law == "diffusion" else 60 if weak == 1e-6 else 40)
 
 

@@ -57,6 +57,7 @@ void iterate(std::vector<Tensor> hierarchy, std::vector<Tensor> fields, Tensor x
             writable(workspace, workspace_bytes(hierarchy[0]), ScalarType::Byte, "workspace"),
             iterations};
   require(work.exact.batch == 1 && work.exact.width == header.width && work.exact.height == header.height, "solution");
+  require(!header.finite_volumes || fields[1].is_contiguous(), "conductivity");
   if (x.is_cpu()) prefer_huge_pages(work.workspace, workspace.numel());
 #ifdef PIXELFEM_CUDA
   if (x.is_cuda()) {
@@ -76,12 +77,14 @@ constexpr char kIterate[] =
 #ifndef PIXELFEM_EMULATION
 std::vector<Tensor> set_up_hierarchy(Tensor unknown, Tensor robin_ends, Tensor robin_diagonal, Tensor robin_coupling,
                                      std::vector<Tensor> fields, std::string law, std::vector<double> spacing,
-                                     std::vector<int64_t> periodic_directions, bool needs_double) {
+                                     std::vector<int64_t> periodic_directions, bool needs_double, bool finite_volumes) {
   require(!fields.empty() && fields[0].is_cpu() && robin_ends.dim() == 3, "list of fields");
   System system{};
   system.elements = tangent_call(law.c_str(), fields, fields[0], spacing);
   require(system.elements.batch == 1, "batch");
   system.components = static_cast<int>(fields[0].size(1)), system.needs_double = needs_double;
+  system.finite_volumes = finite_volumes;
+  require(!finite_volumes || law == Diffusion<2>::name, "law");
   for (const int64_t direction : periodic_directions) {
     require(direction >= 0 && direction < static_cast<int64_t>(spacing.size()), "direction");
     system.wraps[direction] = true;
@@ -102,6 +105,15 @@ std::vector<Tensor> set_up_hierarchy(Tensor unknown, Tensor robin_ends, Tensor r
   arrays.erase(arrays.begin() + array_of(header_of(arrays[0]).levels, 0), arrays.end());
   return arrays;
 }
+
+// Between insulated sides.
+void finite_volume_outflow(Tensor u, Tensor conductivity, std::vector<double> spacing, Tensor out) {
+  Call call = tangent_call(Diffusion<2>::name, {u, conductivity}, u, spacing);
+  require(call.batch == 1 && conductivity.is_contiguous(), "conductivity");
+  dense<double>(u, u.sizes(), ScalarType::Double, "field"), dense<double>(out, u.sizes(), ScalarType::Double, "result");
+  call.v = call.u, call.out = out.mutable_data_ptr();
+  instruction_set().outflow(call);
+}
 #endif
 
 }  // namespace
@@ -110,13 +122,16 @@ std::vector<Tensor> set_up_hierarchy(Tensor unknown, Tensor robin_ends, Tensor r
 STABLE_TORCH_LIBRARY_FRAGMENT(pixelfem, library) {
   library.def(
       "_aggregation_set_up(Tensor unknown, Tensor robin_ends, Tensor robin_diagonal, Tensor robin_coupling, "
-      "Tensor[] fields, str law, float[] spacing, int[] periodic_directions, bool needs_double) -> Tensor[]");
+      "Tensor[] fields, str law, float[] spacing, int[] periodic_directions, bool needs_double, "
+      "bool finite_volumes) -> Tensor[]");
+  library.def("_finite_volume_outflow(Tensor u, Tensor conductivity, float[] spacing, Tensor(a!) out) -> ()");
   library.def("_aggregation_workspace(Tensor header) -> int");
   library.def(kIterate);
 }
 
 STABLE_TORCH_LIBRARY_IMPL(pixelfem, CPU, library) {
   library.impl("_aggregation_set_up", TORCH_BOX(&set_up_hierarchy));
+  library.impl("_finite_volume_outflow", TORCH_BOX(&finite_volume_outflow));
   library.impl("_aggregation_workspace", TORCH_BOX(&workspace_bytes));
   library.impl("_aggregation_iterate", TORCH_BOX(&iterate));
 }

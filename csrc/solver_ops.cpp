@@ -4,6 +4,7 @@
 #include <tuple>
 #include <vector>
 
+#include "cpu/contacts.h"
 #include "cpu/instruction_set.h"
 #include "cpu/multigrid/systems.h"
 #include "cpu/parts.h"
@@ -105,6 +106,14 @@ Tensor count_interfaces(Tensor modulus, double ratio, double extreme) {
   return counts;
 }
 
+int64_t count_contacts_of(Tensor modulus, bool periodic, double contrast) {
+  const int ndim = static_cast<int>(modulus.dim());
+  require((ndim == 2 || ndim == 3) && modulus.numel() > 0, "modulus");
+  const std::array<int64_t, 3> sizes{ndim == 3 ? modulus.size(0) : 1, modulus.size(ndim - 2), modulus.size(ndim - 1)};
+  return count_corner_contacts(dense<double>(modulus, modulus.sizes(), ScalarType::Double, "modulus"), sizes, ndim,
+                               periodic, contrast);
+}
+
 }  // namespace
 
 STABLE_TORCH_LIBRARY_FRAGMENT(pixelfem, library) {
@@ -113,12 +122,14 @@ STABLE_TORCH_LIBRARY_FRAGMENT(pixelfem, library) {
       "Tensor robin_coupling, Tensor[] fields, str law, float hx, float hy, bool periodic_rows, bool periodic_columns, "
       "int max_iterations) -> (Tensor, Tensor, Tensor)");
   library.def("_count_interfaces(Tensor modulus, float ratio, float extreme) -> Tensor");
+  library.def("_count_corner_contacts(Tensor modulus, bool periodic, float contrast) -> int");
   library.def("_count_parts(Tensor inside, bool corners) -> Tensor");
 }
 
 STABLE_TORCH_LIBRARY_IMPL(pixelfem, CPU, library) {
   library.impl("_multigrid", TORCH_BOX(&multigrid));
   library.impl("_count_interfaces", TORCH_BOX(&count_interfaces));
+  library.impl("_count_corner_contacts", TORCH_BOX(&count_contacts_of));
   library.impl("_count_parts", TORCH_BOX(&count_parts_of_batch));
 }
 

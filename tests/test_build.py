@@ -57,4 +57,5 @@ def test_the_library_takes_no_address_from_python():
         "instruction_set",
         "instruction_sets",
         "select_instruction_set",
+        "take_interruption",
     }

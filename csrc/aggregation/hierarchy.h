@@ -56,7 +56,8 @@ struct Step {
 struct Header {
   char law[32];
   int32_t ndim, components, levels;
-  bool is_double, is_linear;
+  bool is_double, is_linear, finite_volumes;
+  bool wraps[3];                 // along the columns, the rows and the slices
   int64_t width, height, depth;  // in nodes
   int64_t spans, seams, robin_rows, steps, cells[kMaxLevels];
   double spacing[3];    // along x, y and z
@@ -141,12 +142,14 @@ constexpr int64_t kPartialSums = 2048;
 
 template <class T, int C>
 struct Vectors {
-  double *p, *q, *partial_sums;
+  void* p;  // in float64 for the elements' kernels, and as precise as z for finite volumes
+  double *q, *partial_sums;
   T* z;
   Motion<T, C>*x[kMaxLevels], *b[kMaxLevels], *kept[kMaxLevels];
 
   Vectors(const Header& header, Workspace& memory) {
-    p = memory.take<double>(C * header.nodes()), q = memory.take<double>(C * header.nodes() + kApart);
+    p = memory.take<char>(C * header.nodes() * (header.finite_volumes ? sizeof(T) : sizeof(double)));
+    q = memory.take<double>(C * header.nodes() + kApart);
     partial_sums = memory.take<double>(kPartialSums);
     // While the cycle runs, q is free. In float32 it holds both the cycle's forces and z.
     z = sizeof(T) == sizeof(double) ? memory.take<T>(C * header.nodes()) : offset(q, C * header.nodes() + kApart);

@@ -4,6 +4,7 @@
 // runs the passes: on threads, or as CUDA kernels.
 #pragma once
 
+#include "finite_volumes.h"
 #include "network.h"
 #include "passes.h"
 #include "transfers.h"
@@ -46,10 +47,8 @@ class Iteration {
     }
     for (int64_t count = 0; count < work_.iterations && !executor_.knows_of_end(*work_.progress); ++count) {
       cycle();
-      executor_.over(unknowns_, Direction<T>{pass(0)});
-      multiply(work_.exact, 1, vectors_.p, vectors_.q);
-      executor_.sum(unknowns_, Curvature<T>{pass(0)});
-      executor_.sum(unknowns_, Advance<T>{pass(0), work_.x});
+      if (!by_finite_volumes()) step(static_cast<double*>(vectors_.p));
+      else if constexpr (C == 1) step(static_cast<T*>(vectors_.p));
     }
   }
 
@@ -67,6 +66,8 @@ class Iteration {
   const Unknowns unknowns_;
   const Seam* const seams_;
   const Call rough_;
+
+  bool by_finite_volumes() const { return C == 1 && header_.finite_volumes; }
 
   template <class V>
   const V* array(int which) const {
@@ -90,8 +91,7 @@ class Iteration {
   // For the smoother's first or second step.
   Pass<T> pass(int step) const {
     const double root = header_.top * ((1 + kLowest) + (step ? -1 : 1) * std::sqrt(0.5) * (1 - kLowest)) / 2;
-    return {work_.progress, nodes_.inverse,           work_.r, vectors_.p, vectors_.q,
-            vectors_.z,     static_cast<T>(1 / root), 0,       0,          0};
+    return {work_.progress, nodes_.inverse, work_.r, vectors_.q, vectors_.z, static_cast<T>(1 / root), 0, 0, 0};
   }
 
   template <class V>
@@ -99,16 +99,49 @@ class Iteration {
     executor_.each(header_.seams, JoinSeam<V, T, D, C>{nodes_, seams_, field, adds});
   }
 
-  template <class V>
-  void multiply(Call call, double robin_scale, V* v, V* force) const {
+  template <class In, class V>
+  void multiply(Call call, double robin_scale, In* v, V* force) const {
     join_seams(v, false);
     call.v = on_nodes(v), call.out = force;
-    executor_.tangent(call);
+    if (!by_finite_volumes()) executor_.tangent(call);
+    else if constexpr (C == 1) executor_.along(unknowns_, Outflow<V, In, D>(call, header_.wraps));
     executor_.each(header_.robin_rows,
-                   AddRobin<V>{array<int64_t>(of_grid::robin_rows), array<int64_t>(of_grid::robin_starts),
-                               array<int64_t>(of_grid::robin_columns), array<double>(of_grid::robin_values),
-                               robin_scale, v, force});
+                   AddRobin<V, In>{array<int64_t>(of_grid::robin_rows), array<int64_t>(of_grid::robin_starts),
+                                   array<int64_t>(of_grid::robin_columns), array<double>(of_grid::robin_values),
+                                   robin_scale, v, force});
     join_seams(force, true);
+  }
+
+  // Along the next direction, which follows from z.
+  template <class P>
+  void step(P* p) const {
+    executor_.over(unknowns_, Direction<T, P>{pass(0), p});
+    multiply(work_.exact, 1, p, vectors_.q);
+    executor_.sum(unknowns_, Curvature<T, P>{pass(0), p});
+    executor_.sum(unknowns_, Advance<T, P>{pass(0), p, work_.x});
+  }
+
+  void solve_coarse_levels() const {
+    executor_.coarse(network_, array<Step>(of_grid::steps), array<Step>(of_grid::steps_on_device), header_.steps);
+  }
+
+  // These two add to z what the coarse levels make of its residual.
+  void correct_nodes() const {
+    T* const shares = pass(0).forces();
+    executor_.over(unknowns_, Share<T>{pass(0)});
+    join_seams(shares, false);
+    executor_.each(header_.cells[0], Restrict<T, D, C>{nodes_, array<Piece>(of_grid::pieces), shares, vectors_.b[0]});
+    solve_coarse_levels();
+    const Prolong<T, D, C> prolong{nodes_, vectors_.x[0], vectors_.z};
+    executor_.along(unknowns_, prolong);
+    executor_.each(header_.seams, ProlongSeam<T, D, C>{prolong, seams_});
+  }
+
+  void correct_elements() const {
+    const Members<T, D> members{array<Piece>(of_grid::pieces), header_.width, header_.height};
+    executor_.each(header_.cells[0], SumResiduals<T, D>{members, pass(0), vectors_.b[0]});
+    solve_coarse_levels();
+    executor_.each(header_.cells[0], SpreadCorrection<T, D>{members, vectors_.x[0], vectors_.z});
   }
 
   // z = M r, and r . z.
@@ -119,13 +152,8 @@ class Iteration {
     find_forces();
     executor_.over(unknowns_, Smooth<T>{pass(1)});
     find_forces();
-    executor_.over(unknowns_, Share<T>{pass(0)});
-    join_seams(forces, false);
-    executor_.each(header_.cells[0], Restrict<T, D, C>{nodes_, array<Piece>(of_grid::pieces), forces, vectors_.b[0]});
-    executor_.coarse(network_, array<Step>(of_grid::steps), array<Step>(of_grid::steps_on_device), header_.steps);
-    const Prolong<T, D, C> prolong{nodes_, vectors_.x[0], vectors_.z};
-    executor_.along(unknowns_, prolong);
-    executor_.each(header_.seams, ProlongSeam<T, D, C>{prolong, seams_});
+    if (!by_finite_volumes()) correct_nodes();
+    else if constexpr (C == 1) correct_elements();
     find_forces();
     executor_.over(unknowns_, Smooth<T>{pass(1)});
     find_forces();

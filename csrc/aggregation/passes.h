@@ -15,7 +15,7 @@ template <class T>
 struct Pass {
   Progress* progress;
   const T* inverse;
-  double *r, *p, *q;
+  double *r, *q;
   T* z;
   T damping;
   double scale, alpha, beta;
@@ -34,14 +34,15 @@ struct Begin : Pass<T> {
   }
 };
 
-// One step along p.
-template <class T>
+// One step along the direction.
+template <class T, class P>
 struct Advance : Pass<T> {
+  const P* direction;
   double* x;
 
   PIXELFEM_INLINE double operator()(int64_t i) const {
     const T inverse = this->inverse[i];
-    const double p = this->p[i], q = this->q[i];
+    const double p = direction[i], q = this->q[i];
     const bool moves = (static_cast<double>(inverse) != 0) & (this->alpha != 0);
     const double r = this->r[i] - this->alpha * (moves ? q : 0);
     x[i] += this->alpha * (moves ? p : 0), this->r[i] = r;
@@ -82,19 +83,23 @@ struct Slope : Pass<T> {
   }
 };
 
-template <class T>
+template <class T, class P>
 struct Direction : Pass<T> {
+  P* p;
+
   PIXELFEM_INLINE void operator()(int64_t i) const {
-    const double last = this->p[i];
-    this->p[i] = this->z[i] + (this->beta != 0 ? this->beta * last : 0);
+    const P last = p[i], beta = static_cast<P>(this->beta);
+    p[i] = this->z[i] + (beta != 0 ? beta * last : 0);
   }
 };
 
-template <class T>
+template <class T, class P>
 struct Curvature : Pass<T> {
+  const P* p;
+
   // Away from the unknowns q may be anything.
   PIXELFEM_INLINE double operator()(int64_t i) const {
-    const double product = this->p[i] * this->q[i];
+    const double product = p[i] * this->q[i];
     return static_cast<double>(this->inverse[i]) != 0 ? product : 0;
   }
 
@@ -125,12 +130,12 @@ struct Deliver : Pass<T> {
 };
 
 // One row of the matrix of convection and pins.
-template <class V>
+template <class V, class In>
 struct AddRobin {
   const int64_t *rows, *starts, *columns;
   const double* values;
   double scale;
-  const V* v;
+  const In* v;
   V* force;
 
   PIXELFEM_INLINE void operator()(int64_t index) const {

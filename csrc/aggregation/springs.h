@@ -11,7 +11,7 @@ namespace pixelfem::aggregation {
 
 // For a field of C components: its rotations, its rigid modes, and the coordinates that those depend on.
 template <int C>
-constexpr int kTurns = C * (C - 1) / 2;
+constexpr int kTurns = C*(C - 1) / 2;
 template <int C>
 constexpr int kModes = C + kTurns<C>;
 template <int C>

@@ -21,7 +21,8 @@ struct Nodes {
         weights(static_cast<const T*>(arrays[of_grid::weights]) + header.margin()),
         inverse(static_cast<const T*>(arrays[of_grid::inverse])),
         state(header.is_linear ? nullptr : static_cast<const T*>(arrays[of_grid::state])),
-        cells(static_cast<const uint32_t*>(arrays[of_grid::cells]) + header.margin()) {
+        cells(header.finite_volumes ? nullptr
+                                    : static_cast<const uint32_t*>(arrays[of_grid::cells]) + header.margin()) {
     const int64_t sizes[3] = {width, height, depth};
     for (int axis = 0; axis < 3; ++axis) {
       // y runs against the rows, and z against the slices.

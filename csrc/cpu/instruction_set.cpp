@@ -7,7 +7,7 @@ namespace pixelfem {
 namespace {
 
 #define PIXELFEM_BUILD(isa) \
-  InstructionSet { #isa, &isa::kernels, isa::solve, isa::filter, isa::gates, isa::aggregate }
+  InstructionSet { #isa, &isa::kernels, isa::solve, isa::filter, isa::gates, isa::aggregate, isa::outflow }
 
 const std::vector<InstructionSet>& supported() {
   static const std::vector<InstructionSet> sets = [] {

@@ -22,6 +22,7 @@ struct Work;
   void filter(const FilterCall&);           \
   void gates(const GatesCall&);             \
   void aggregate(const aggregation::Work&); \
+  void outflow(const Call&);                \
   }
 
 PIXELFEM_DECLARE_BUILD(portable)
@@ -35,6 +36,7 @@ struct InstructionSet {
   void (*filter)(const FilterCall&);
   void (*gates)(const GatesCall&);
   void (*aggregate)(const aggregation::Work&);
+  void (*outflow)(const Call&);  // of finite volumes
 };
 
 // Those that this processor runs, best first.

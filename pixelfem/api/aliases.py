@@ -18,7 +18,7 @@ MODULES = {
     "periodic": ["problem.periodic"],
     "polygon": ["problem.polygon"],
     "progress": ["_utils.progress"],
-    "properties": ["api.effective", "homogenisation.effective"],
+    "properties": ["api.effective", "homogenisation.result"],
     "raster": ["grid.raster"],
     "reference": ["ops.reference"],
     "solution": ["solver.solution"],

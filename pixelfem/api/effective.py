@@ -4,23 +4,27 @@ import os
 from collections.abc import Mapping
 from typing import Any, Literal
 
+import numpy as np
 import torch
 
 from pixelfem._utils.files import about
-from pixelfem._utils.limits import BYTES_PER_NODE
 from pixelfem._utils.tensors import uncompiled
 from pixelfem.errors import InputError
 from pixelfem.homogenisation.contacts import LEAST_REFINEMENT
-from pixelfem.homogenisation.effective import Effective, of_material
+from pixelfem.homogenisation.effective import Plan, of_material
+from pixelfem.homogenisation.result import Effective
 from pixelfem.io.image_fields import checked_refinement, field_of
-from pixelfem.io.images import read_image
+from pixelfem.io.images import read_scan
 from pixelfem.io.phases import Selector, segment
-from pixelfem.io.pixels import Page
-from pixelfem.materials.base import Material
+from pixelfem.io.pixels import Image, Page
+from pixelfem.io.preparing import describe, prepared
+from pixelfem.io.thresholds import Threshold
+from pixelfem.materials.base import Material, is_uniform
 from pixelfem.materials.diffusion import Diffusion
 from pixelfem.materials.elastic import LinearElastic
 
 _BYTES_PER_STACKED_PIXEL = 48
+_SCHEMES = {"fem": "finite elements", "fvm": "finite volumes"}
 
 
 @uncompiled
@@ -32,29 +36,59 @@ def effective(
     plane: Literal["strain", "stress"] = "strain",
     periodic: bool = False,
     page: Page = None,
-    threshold: float | None = None,
+    threshold: Threshold = None,
     refine: int = 1,
     cut_corners: bool = False,
     channel: int | None = None,
+    ndim: int | None = None,
+    axis: str | None = None,
+    scheme: Literal["fem", "fvm"] = "fem",
+    spacing: Any = None,
+    bounds: bool = False,
+    tol: float | None = None,
+    fields: bool = False,
+    crop: Any = None,
+    denoise: bool = False,
+    shape: Any = None,
+    dtype: Any = None,
+    dataset: str | None = None,
 ) -> Effective:
-    """The effective conductivity of an image, or with `poisson` its stiffness. One pixel is one element.
+    """The effective conductivity of an image or a volume, or with `poisson` its stiffness.
+
+    It is differentiable, once, in a material's coefficients and in the phases' values that are tensors. A coefficient
+    of zero is outside the domain, and gets no gradient.
 
     Args:
-        image: a file, an array or a tensor; or, without `phases`, a `Diffusion` or `LinearElastic` of element fields.
+        image: a file, an array or a tensor; or, without `phases`, a `Diffusion` or `LinearElastic` of element fields. A
+            file of several slices is a volume unless it gets a `page`. An array of three axes is a batch of images
+            unless `ndim` is 3.
         phases: the conductivity or Young's modulus of each phase, as for `pixelfem.io.map_phases`.
         poisson: one ratio, or one for each phase.
-        plane: "strain" or "stress", for a stiffness.
+        plane: "strain" or "stress", for the stiffness of an image.
         periodic: a periodic cell. Otherwise conductivity has fixed values on two sides and no flux through the others,
-            and stiffness has a uniform strain prescribed on all four.
+            and stiffness has a uniform strain prescribed on all.
         page: of a stack, counting from 0, or "all" for a batch.
-        threshold: a value or colour then stands for all pixels on its side of this.
-        refine: elements along each pixel.
-        cut_corners: refine at least threefold, and trim the contacts of pixels that touch at a corner only.
+        threshold: a number, a list of them, "otsu" or "otsu:N". A value or colour then stands for its whole class.
+        refine: elements along each pixel or voxel.
+        cut_corners: refine at least threefold, and trim the contacts of those that touch across a diagonal only.
         channel: of a TIFF that has several.
+        ndim: 3 for a volume, or 2 for images.
+        axis: "x", "y" or "z", to load the cell along that direction alone.
+        scheme: "fem" for finite elements, or for a conductivity "fvm" for finite volumes, which are faster.
+        spacing: the size of a pixel or voxel, or (hx, hy, hz), instead of the file's.
+        bounds: solve by both schemes, between which the true conductivity lies.
+        tol: the relative error that the iteration may leave in the tensor. By default 1e-8 for a volume, and as little
+            as possible for an image or a gradient.
+        fields: keep the fields, as `pixelfem.io.write_effective` needs them.
+        crop: as for `pixelfem.io.read_volume`.
+        denoise: take the median over each pixel's or voxel's neighbours first.
+        shape: of a RAW file.
+        dtype: of a RAW file.
+        dataset: of an HDF5 or .npz file that has several.
 
     Returns:
-        An `Effective`, with one entry for each page or problem. A direction in which nothing percolates gives zero, and
-        a warning.
+        An `Effective`, with one entry for each page, volume or problem. A direction in which nothing percolates gives
+        zero, and a warning.
 
     Raises:
         InputError: the image cannot be read, its phases do not match it, or it would not fit in memory.
@@ -65,46 +99,78 @@ def effective(
         >>> result = pf.effective(layers, {0: 1.0, 255: 3.0})
         >>> round(result.x.item(), 6), round(result.y.item(), 6)
         (1.5, 2.0)
+        >>> block = pf.effective(layers.expand(4, 4, 4), {0: 1.0, 255: 3.0}, ndim=3, axis="x", bounds=True)
+        >>> block.bounds[0, 0].round(decimals=6).tolist()
+        [1.5, 1.5]
     """
-    refine = max(checked_refinement(refine), LEAST_REFINEMENT * cut_corners)
-    found, notes = [], ["a periodic cell" if periodic else "fixed sides"]
-    notes += ["corner contacts cut"] if cut_corners else []
     if isinstance(image, Material) != (phases is None):
         raise InputError("pass an image with its phases, such as {255: 1.0, 0: 0.001}, or a material alone")
+    refine = max(checked_refinement(refine), LEAST_REFINEMENT * cut_corners)
+    plan = Plan(periodic, refine, cut_corners, axis, scheme, bounds, tol, fields)
+    plan.check(is_solid := image.components > 1 if phases is None else poisson is not None)
+    reading = {"page": page, "channel": channel, "crop": crop, "shape": shape, "dtype": dtype, "dataset": dataset}
+    notes = ["a periodic cell" if periodic else "fixed sides", *["corner contacts cut"] * cut_corners]
+    notes += [_SCHEMES[scheme]] * (bounds or scheme != "fem")
     if phases is None:
-        given: dict[str, Any] = {"poisson": poisson, "page": page, "threshold": threshold, "channel": channel}
+        given = {"poisson": poisson, "threshold": threshold, "denoise": denoise or None, **reading}
         given["plane"] = None if plane in ("strain", getattr(image, "plane", None)) else plane
         if dropped := [name for name, option in given.items() if option is not None]:
             raise InputError(f"{dropped[0]} is for an image with phases, and a material has its own; leave it out")
-        material = _whole(image)
-    elif plane != "strain" and poisson is None:
-        raise InputError(f"plane is {plane!r}, which is for a stiffness; give Poisson's ratio too, or leave it out")
-    else:
-        # Pages are solved one at a time, so a stack needs room for its coefficients alone.
-        per_pixel = (
-            _BYTES_PER_STACKED_PIXEL if page == "all" else BYTES_PER_NODE[1 if poisson is None else 2] * refine**2
+        return of_material(
+            _whole(image, ndim), 1.0 if spacing is None else spacing, plan, phases=[], description=", ".join(notes)
         )
-        picture = read_image(image, page, bytes_per_pixel=per_pixel, channel=channel)
-        with about(image if isinstance(image, str | os.PathLike) else "the image"):
-            segmentation = segment(picture, list(phases), threshold, option="--threshold ")
-            field = field_of(segmentation, list(phases), list(phases.values()))
-            if poisson is None:
-                material = Diffusion(field)
-            else:
-                material = LinearElastic.from_young(
-                    field, field_of(segmentation, list(phases), _ratios(phases, poisson)), plane
-                )
-                notes.append(f"plane {plane}")
-        found, notes = segmentation.phases, [f"{segmentation.describe()}\n{notes[0]}", *notes[1:]]
-    return of_material(material, periodic, refine, cut_corners, found, ", ".join(notes))
+    if plane != "strain" and poisson is None:
+        raise InputError(f"plane is {plane!r}, which is for a stiffness; give Poisson's ratio too, or leave it out")
+
+    def bytes_per_pixel(ndim: int) -> float:
+        """Pages are solved one at a time, so a stack needs room for its coefficients alone."""
+        return _BYTES_PER_STACKED_PIXEL if reading["page"] == "all" else plan.bytes_per_pixel(ndim, is_solid)
+
+    is_file = isinstance(image, str | os.PathLike)
+    if not (is_file or isinstance(image, Image)) and ndim != 3:
+        ndim, sizes = ndim or 2, np.shape(image)
+        is_stack = len(sizes) == 4 or (len(sizes) == 3 and sizes[-1] not in (1, 3, 4))
+        if page is None and is_stack and sizes[0] > 1:
+            reading["page"] = "all"
+            notes.append("each page on its own; ndim=3 would make them a volume")
+    picture = read_scan(image, ndim=ndim, bytes_per_pixel=bytes_per_pixel, **reading)
+    with about(image if is_file else "the image"):
+        picture = prepared(picture, spacing, denoise)
+        plan.cases(picture.ndim, is_solid)
+        material, facts = _material(picture, phases, poisson, plane, threshold)
+    notes += [f"plane {plane}"] * (is_solid and picture.ndim == 2)
+    facts["description"] += f"\n{', '.join(notes)}"
+    spacing = picture.spacing or 1.0
+    del picture
+    return of_material(material, spacing, plan, **facts)
 
 
-def _whole(material: Material) -> Material:
+def _material(
+    picture: Image, phases: Mapping[Selector, Any], poisson: Any, plane: Any, threshold: Threshold
+) -> tuple[Material, dict[str, Any]]:
+    """With the fields of the result that say how it was made."""
+    segmentation = segment(picture, list(phases), threshold, option="--threshold ")
+    field = field_of(segmentation, list(phases), list(phases.values()))
+    if poisson is None:
+        material: Material = Diffusion(field)
+    else:
+        material = LinearElastic.from_young(
+            field, field_of(segmentation, list(phases), _ratios(phases, poisson)), plane
+        )
+    facts = {"phases": segmentation.phases, "thresholds": tuple(segmentation.cuts), "unit": picture.unit}
+    return material.on_cells(picture.shape[-picture.ndim :]), facts | {"description": describe(picture, segmentation)}
+
+
+def _whole(material: Material, ndim: int | None) -> Material:
     if not material.linear:
         raise InputError("effective properties need a linear law; pass a Diffusion or a LinearElastic")
-    shape = material.modulus().shape
+    if ndim not in (None, material.ndim, 3):
+        raise InputError(f"ndim is {ndim!r}, but the material has {material.ndim} dimensions; leave it out")
+    shape = tuple(material.modulus().shape)
+    if ndim == 3 > material.ndim:
+        shape = (shape[0], 1, 1, 1) if is_uniform(material.modulus()) else (1, *shape)
     material = material.on_cells(tuple(shape[1:]))
-    return material.map(lambda field: field.detach().to("cpu").to(torch.float64).expand(shape))
+    return material.map(lambda field: field.to("cpu").to(torch.float64).expand(shape))
 
 
 def _ratios(phases: Mapping[Selector, Any], poisson: float | Mapping[Selector, float]) -> list[float]:

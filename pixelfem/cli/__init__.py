@@ -15,6 +15,7 @@ from pixelfem.cli.info import info
 from pixelfem.cli.init import init
 from pixelfem.cli.predict import predict
 from pixelfem.cli.reproduce import reproduce
+from pixelfem.cli.segment import segment
 from pixelfem.cli.solve import solve
 from pixelfem.cli.train import train
 from pixelfem.errors import ConvergenceError, InputError, TrainingDiverged
@@ -47,12 +48,12 @@ def _fail(message: str, status: int) -> NoReturn:
 
 @click.group(
     cls=_Program,
-    commands=[init, solve, effective, train, predict, reproduce, info],
+    commands=[init, solve, effective, train, predict, reproduce, info, segment],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(package_name="pixelfem")
 def program() -> None:
-    """Finite elements on images, and neural solvers trained on them without labels."""
+    """Finite elements on images and volumes, and neural solvers trained on them without labels."""
 
 
 def _keep_freed_memory() -> None:

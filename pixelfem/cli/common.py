@@ -5,7 +5,8 @@ import math
 import os
 import warnings
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -14,30 +15,24 @@ import numpy as np
 import torch
 
 from pixelfem import datasets
+from pixelfem._utils.files import PathLike
 from pixelfem.errors import InputError, PixelfemWarning
-from pixelfem.io.export import FORMATS
-from pixelfem.io.phases import Segmentation
+from pixelfem.io.export import FORMATS, MOST_PANELS
+from pixelfem.io.problem_file import Loaded
+from pixelfem.io.quantities import Extreme, extremes
 from pixelfem.io.reading import load
 from pixelfem.materials.paper import PHYSICS
-from pixelfem.problem.problem import Problem
 from pixelfem.solver.solution import Solution
 from pixelfem.solver.status import Status, count_statuses
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON, and nothing else.")
-page_option = click.option(
-    "--page",
-    metavar="N|all",
-    callback=lambda _, __, page: int(page) if page and page.isascii() and page.isdigit() else page,
-    help="Of a stack, counting from 0.",
-)
-channel_option = click.option("--channel", type=int, help="Of a TIFF that has several, counting from 0.")
 
 
 def result_options(command: Callable[..., None]) -> Callable[..., None]:
     formats = f"A file to write: {', '.join(FORMATS)}. May be repeated."
     command = click.option("-o", "--output", "outputs", multiple=True, metavar="OUT", help=formats)(command)
-    fields = click.Choice(["u", "flux", "ux", "uy", "von_mises", "jacobian", "std"])
-    purpose = "What a picture shows, and an .npz holds beside u."
+    fields = click.Choice(["u", "flux", "ux", "uy", "uz", "von_mises", "jacobian", "std"])
+    purpose = "What a picture shows, whose extremes are printed, and an .npz holds beside u."
     return click.option("--field", type=fields, default="u", show_default=True, help=purpose)(json_option(command))
 
 
@@ -78,20 +73,34 @@ def named_dataset(file: str, physics: str | None = None, **reading: Any) -> Any:
     return found
 
 
-def load_for(outputs: tuple[str, ...], file: str, **reading: Any) -> tuple[Problem, Segmentation | None]:
-    """Reads FILE, unless an output would replace one of its images."""
-    problem, segmentation, images = load(file, **reading)
-    for output in filter(os.path.exists, outputs):
-        if any(os.path.samefile(output, image) for image in images):
+def refuse_overwriting(outputs: Iterable[str], inputs: Iterable[PathLike]) -> None:
+    for output, image in product(filter(os.path.exists, outputs), filter(os.path.exists, inputs)):
+        if os.path.samefile(output, image):
             raise InputError(f"{output}: this is the problem's own image; choose another name for the result")
-    return problem, segmentation
+
+
+def load_for(outputs: tuple[str, ...], file: str, **reading: Any) -> Loaded:
+    """Reads FILE, unless an output would replace one of its images."""
+    refuse_overwriting(outputs, (loaded := load(file, **reading)).images)
+    return loaded
+
+
+def captions(file: str, count: int, loaded: Loaded | None) -> dict[str, Any]:
+    """The keywords of `write_solution` that label a picture."""
+    page, titles = loaded.page if loaded else None, [Path(file).name]
+    if count > 1 or page is not None:
+        numbers = [page] if isinstance(page, int) else range(min(count, MOST_PANELS))
+        titles = [f"{titles[0]}, {'problem' if page is None else 'page'} {number}" for number in numbers]
+    return {"titles": titles, "unit": loaded.calibration.unit if loaded and loaded.calibration else ""}
 
 
 class Summary:
     """What is printed about a solution, gathered batch by batch."""
 
-    def __init__(self, segmentation: Segmentation | None) -> None:
-        self.segmentation, self.overconfident = segmentation, 0
+    def __init__(self, loaded: Loaded | None, field: str) -> None:
+        self.segmentation, self.calibration = (loaded.segmentation, loaded.calibration) if loaded else (None, None)
+        self.field, self.label, self.overconfident = field, field, 0
+        self.extremes: list[Extreme] = []
         self.components = 1
         self.flow: dict[str, list[Any]] = defaultdict(list)
         self.at_point: dict[str, list[Any]] = defaultdict(list)
@@ -101,6 +110,9 @@ class Summary:
 
     def add(self, solution: Solution) -> Solution:
         self.components, std = solution.problem.components, solution.std
+        self.label, found = extremes(solution, self.field)
+        found = self.extremes + [one._replace(problem=one.problem + len(self.lists["status"])) for one in found]
+        self.extremes = [pick(found, key=lambda one: one.value) for pick in (min, max) if found]
         for name, total in solution.flow.items():
             self.flow[name] += total.tolist()
             if ((nodes := solution.problem.boundaries[name].nodes).flatten(1).sum(1) == 1).all():
@@ -138,8 +150,13 @@ class Summary:
             warnings.warn(message, PixelfemWarning, stacklevel=2)
         if as_json:
             facts = {"converged": all(one.ok for one in statuses), **tables, **self.lists, "outputs": outputs}
+            facts["extremes"] = {"field": self.field} | {
+                key: one._asdict() for key, one in zip(("min", "max"), self.extremes, strict=False)
+            }
             print_json(facts | ({"phases": dict(self.segmentation.phases)} if self.segmentation else {}))
             return
+        if self.calibration:
+            click.echo(self.calibration.describe())
         if self.segmentation:
             click.echo(self.segmentation.describe())
         largest = max(self.lists["error_estimate"])
@@ -154,5 +171,12 @@ class Summary:
                     continue
                 text = np.array2string(np.array(numbers), separator=", ", formatter={"float": "{:.7g}".format})
                 click.echo(f"{words} {name if name.isprintable() else repr(name)}: {' '.join(text.split())}")
+        if self.extremes:
+            least, greatest = (
+                f"{one.value:.7g} at ({', '.join(f'{part:.6g}' for part in one.at)})"
+                + f" in problem {one.problem}" * several
+                for one in self.extremes
+            )
+            click.echo(f"{self.label} runs from {least} to {greatest}")
         if outputs:
             click.echo(f"wrote {', '.join(outputs)}")

@@ -5,7 +5,7 @@ import click
 
 from pixelfem._utils.files import about
 from pixelfem._utils.progress import working
-from pixelfem.cli.common import Summary, load_for, named_dataset, problem_options, result_options
+from pixelfem.cli.common import Summary, captions, load_for, named_dataset, problem_options, result_options
 from pixelfem.errors import InputError
 from pixelfem.io import open_problems, write_solution
 from pixelfem.io.export import check_output
@@ -37,14 +37,14 @@ def predict(
     """
     for output in outputs:
         check_output(output)
-    model, problems, segmentation = load_model(model_path), named_dataset(file, physics, **reading), None
+    model, problems, loaded = load_model(model_path), named_dataset(file, physics, **reading), None
     if isinstance(problems, list):
         raise InputError(f"{file}: this dataset mixes grids, which one output cannot hold; choose another")
     if problems is None and is_marker_array(file):
         problems = open_problems(file, physics or model.physics, **reading)
     elif problems is None:
-        problems, segmentation = load_for(outputs, file, physics=physics, **reading)
-    first, summary = problems[:1], Summary(segmentation)
+        problems = (loaded := load_for(outputs, file, physics=physics, **reading)).problem
+    first, summary = problems[:1], Summary(loaded, field)
     with about(f"{file} with {model_path}"):
         model.network.check(first)
     with working("predicting", len(problems)) as bar:
@@ -56,6 +56,6 @@ def predict(
         stream = map(counted, model.stream(problems, tol, check=not no_check))
         batches = list(stream) if len(outputs) > 1 else stream
         for output in outputs:
-            write_solution(output, batches, field)
+            write_solution(output, batches, field, **captions(file, len(problems), loaded))
         deque(stream, maxlen=0)  # without an output, nothing has drawn on it yet
     summary.print(outputs, as_json)

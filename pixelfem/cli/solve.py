@@ -4,7 +4,7 @@ import click
 
 from pixelfem._utils.files import about
 from pixelfem._utils.progress import working
-from pixelfem.cli.common import Summary, load_for, problem_options, result_options
+from pixelfem.cli.common import Summary, captions, load_for, problem_options, result_options
 from pixelfem.io import write_solution
 from pixelfem.io.export import check_output
 from pixelfem.solver.linear import METHODS
@@ -32,14 +32,14 @@ def solve(
     """Solve FILE exactly: a problem file, or a marker array."""
     for output in outputs:
         check_output(output)
-    problem, segmentation = load_for(outputs, file, **reading)
-    summary = Summary(segmentation)
+    loaded = load_for(outputs, file, **reading)
+    problem, summary = loaded.problem, Summary(loaded, field)
     with about(file), working("solving"):
         solution = summary.add(
             Solver(problem, method=method).solve(rtol=rtol, on_failure="return" if keep_going else "raise")
         )
     for output in outputs:
-        write_solution(output, solution, field)
+        write_solution(output, solution, field, **captions(file, len(problem), loaded))
     summary.print(outputs, as_json)
     if not solution.converged.all():
         raise SystemExit(1)

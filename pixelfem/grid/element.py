@@ -64,6 +64,18 @@ def gauss_gradients(u: Tensor, inside: Tensor, spacing: Spacing = 1.0) -> list[G
     return list(points.values())
 
 
+def mean_gradient(u: Tensor, inside: Tensor, spacing: Spacing = 1.0) -> Gradient:
+    """The mean of `gauss_gradients` over the points, in a fraction of their memory."""
+    ndim, gradient = u.dim() - 2, []
+    for component, (direction, step) in product(u.unbind(1), enumerate(steps_of(spacing, ndim))):
+        low, high = ends_along(component, axis_of(direction))[:: sign_of(direction)]
+        total = high - low
+        for other in _without(tuple(range(-ndim, 0)), axis_of(direction)):
+            total = torch.add(*ends_along(total, other))
+        gradient.append(torch.where(inside, total / (step * 2 ** (ndim - 1)), 0))
+    return gradient
+
+
 def assemble(fluxes: Sequence[Gradient], spacing: Spacing = 1.0) -> Tensor:
     """The nodal integral of B^T flux: the transpose of `gauss_gradients`, weighted by each point's measure."""
     ndim = len(fluxes).bit_length() - 1

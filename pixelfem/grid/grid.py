@@ -145,11 +145,12 @@ class Grid(NamedTuple):
 
     def coordinates(self, like: Tensor) -> tuple[Tensor, ...]:
         """Returns x, y and z of every node, each of the grid's shape, with the dtype and device of `like`."""
-        found = []
-        for direction in range(self.ndim):
-            index = torch.arange(self.shape[axis_of(direction)], dtype=like.dtype, device=like.device)
-            found.append(self._along(direction, index).reshape(-1, *[1] * direction).expand(self.shape))
-        return tuple(found)
+        return tuple(self._line(direction, like).expand(self.shape) for direction in range(self.ndim))
+
+    def _line(self, direction: int, like: Tensor) -> Tensor:
+        """One coordinate of the nodes, shaped to broadcast over a field."""
+        index = torch.arange(self.shape[axis_of(direction)], dtype=like.dtype, device=like.device)
+        return self._along(direction, index).reshape(-1, *[1] * direction)
 
     def points(self, *index: Any) -> Floats:
         """Returns the points [..., d] at an index or array of indices for each axis, which may be fractions."""

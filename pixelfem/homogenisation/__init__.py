@@ -1,6 +1,5 @@
 """Effective properties of a material's element fields."""
 
-from pixelfem.homogenisation.cells import homogenise
-from pixelfem.homogenisation.effective import Effective
+from pixelfem.homogenisation.result import Effective
 
-__all__ = ["Effective", "homogenise"]
+__all__ = ["Effective"]

@@ -1,158 +1,103 @@
-"""Effective conductivity and stiffness of a material's element fields."""
+"""The effective tensor of one cell, from the energy of its load cases. Its error is the square of the fields'."""
 
-import warnings
-from collections.abc import Iterator
-from itertools import combinations, product
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import combinations_with_replacement
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from pixelfem._utils.tensors import per_node
-from pixelfem.errors import ConvergenceError, PixelfemWarning
-from pixelfem.grid.grid import Grid, axis_of
-from pixelfem.grid.masks import Mask
+from pixelfem.homogenisation import elements, finite_volumes
+from pixelfem.homogenisation.cases import Cell, Response, case_names, directions_of, unit_gradients
+from pixelfem.homogenisation.clusters import Clusters
 from pixelfem.materials.base import Material
 from pixelfem.ops.reference import inside_elements
-from pixelfem.problem.periodic import Periodic
-from pixelfem.problem.problem import Problem
-from pixelfem.solver.solution import Solution
-from pixelfem.solver.solve import Solver
-from pixelfem.solver.status import describe_failures
 
-ACCEPTABLE_FLUX_ERROR = 1e-4
+SCHEMES: dict[str, Any] = {"fem": elements, "fvm": finite_volumes}
 
 
 class Homogenised(NamedTuple):
-    tensor: Tensor
-    flux_error: float  # the largest relative difference between inflow, outflow and the energy's measure of them
+    tensor: Tensor  # NaN in the rows and columns of the cases that were not asked for
+    errors: Tensor  # by how much each entry of its diagonal may be too high
+    imbalance: float
+    shares: list[float]  # of the material that percolates, along each direction
+    iterations: int
+    fields: dict[str, Tensor]
 
 
-def voigt_order(ndim: int) -> list[tuple[int, int]]:
-    return [*((i, i) for i in range(ndim)), *list(combinations(range(ndim), 2))[::-1]]
+class _FromFields(torch.autograd.Function):
+    """The energy is stationary in the fields, so the tensor's derivative is the one at fixed fields."""
+
+    @staticmethod
+    def forward(ctx: Any, tensor: Tensor, weighted: Callable[..., Tensor], *coefficients: Tensor) -> Tensor:
+        ctx.weighted = weighted
+        ctx.save_for_backward(*coefficients)
+        return tensor.clone()
+
+    @staticmethod
+    def backward(ctx: Any, weights: Tensor) -> tuple[Tensor | None, ...]:
+        if torch.is_grad_enabled():
+            raise RuntimeError("effective has first derivatives only; leave create_graph out")
+        with torch.enable_grad():
+            leaves = [field.detach().requires_grad_() for field in ctx.saved_tensors]
+            return None, None, *torch.autograd.grad(ctx.weighted(weights, leaves), leaves, materialize_grads=True)
 
 
-def _unit_gradients(material: Material) -> Tensor:
-    """[cases, C, d]: along each direction, or each strain with engineering shear."""
-    units = torch.eye(material.ndim, dtype=torch.float64, device="cpu")
-    if material.components == 1:
-        return units[:, None]
-    strains = torch.stack([units[i].outer(units[j]) for i, j in voigt_order(material.ndim)])
-    return (strains + strains.mT) / 2
+def _are_coupled(material: Material, cell: Cell) -> bool:
+    """Insulated sides define no coupling between the directions."""
+    return cell.periodic or material.components > 1
 
 
-def _spanning(inside: Mask, axes: tuple[int, ...]) -> Mask:
-    """The clusters that touch both ends of one of these axes."""
-    from scipy.ndimage import label
-
-    if inside.all():
-        return inside
-    labels, count = label(inside, np.ones((3,) * inside.ndim))
-    spans = np.zeros(count + 1, dtype=bool)
-    for axis in axes:
-        spans[np.intersect1d(labels.take(0, axis), labels.take(-1, axis))] = True
-    return spans[labels] & inside
-
-
-def _linear_field(gradient: Tensor, grid: Grid) -> Tensor:
-    field = gradient.new_zeros(1, len(gradient), *grid.shape)
-    for slopes, along in zip(gradient.T, grid.coordinates(gradient), strict=True):
-        if slopes.any():
-            field.addcmul_(per_node(slopes, field), along)
-    return field
+def _weighted(
+    material: Material, cell: Cell, scheme: str, solved: dict[int, Any], weights: Tensor, coefficients: list[Tensor]
+) -> Tensor:
+    """The sum of the tensor's entries with these weights, as a function of the coefficients."""
+    material = material.with_coefficients(dict(zip(material.coefficients, coefficients, strict=True)))
+    total = 0 * sum((field.sum() for field in coefficients), weights.new_zeros(()))
+    for first, second in combinations_with_replacement(solved, 2):
+        weight = weights[first, second] + (0 if first == second else weights[second, first])
+        if weight != 0 and (first == second or _are_coupled(material, cell)):
+            (u, gradient, kept), other = solved[first], solved[second][:2]
+            own = material.map(partial(torch.mul, kept))
+            total = total + weight * SCHEMES[scheme].mutual_work(own, cell, (u, gradient), other)
+    return total / math.prod(cell.grid.lengths)
 
 
-def _balanced(solver: Solver, gradient: Tensor, negligible: float) -> tuple[Solution | None, float]:
-    """The solution, unless its work is negligible, and how far that is from the work of its boundary forces."""
-    problem = solver.problem
-    linear = _linear_field(gradient, problem.grid)
-    given: Any = {"gradient": gradient[None], "guess": linear} if problem.periodic else {"values": linear}
-    with warnings.catch_warnings(action="ignore", category=PixelfemWarning):  # loose parts carry nothing
-        solution = solver.solve(**given, on_failure="return")
-    if (work := 2 * float(solution.stored_energy)) <= negligible:  # converged or not, it is an upper bound
-        return None, 0.0
-    held: Any = ... if problem.periodic else problem.fixed.nonzero(as_tuple=True)
-    force = _force(solution)[held]
-    # With u = 0 at one end and u = L at the other, the two give L times the inflow and the outflow.
-    shifts = [0.0] if problem.periodic or problem.components > 1 else [0.0, float(linear[held].max())]
-    flux_error = max(abs(float((force * (linear[held] - shift)).sum()) / work - 1) for shift in shifts)
-    if not flux_error <= ACCEPTABLE_FLUX_ERROR or not solution.converged.all():
-        failure = describe_failures(solution.status) or "rounding is in the way"
-        raise ConvergenceError(
-            f"inflow and outflow differ by {flux_error:.1e} of the flow: {failure}. Or leave the weakest phase out"
-        )
-    return solution, flux_error
-
-
-def _force(solution: Solution) -> Tensor:
-    def force(u: Tensor, problem: Problem, remainder: Tensor | None) -> Tensor:
-        whole = problem.material.internal_force(u, 1.0)
-        return whole if remainder is None else whole + problem.material.internal_force(remainder, 1.0)
-
-    return solution._precisely(force)
-
-
-def _least_work(material: Material, inside: Mask) -> float:
-    """Far less than a single thread of the weakest phase would store, if it wound through all of the material.
-    A thread conducts by its length and bends by the cube of that."""
-    moduli = material.coefficients.get("mu", material.modulus())[0].numpy()[inside]
-    least = (
-        1e-3
-        * float(moduli.min())
-        * min(inside.shape) ** 2
-        / float(inside.sum()) ** (1 if material.components == 1 else 3)
-    )
-    rounding = 1e-30 * float(moduli.max()) * max(inside.shape) ** 2 * inside.size / min(inside.shape)
-    return max(least, rounding)
-
-
-def _held(material: Material, inside: Mask, axes: tuple[int, ...]) -> Solver:
-    """Between the sides across these axes, without the clusters that span none of them."""
-    kept = _spanning(inside, axes)
-    material = material if kept.all() else material.map(lambda field: torch.where(torch.from_numpy(kept), field, 0))
-    fixed = torch.zeros(1, material.components, *(size + 1 for size in inside.shape), dtype=torch.bool, device="cpu")
-    for axis, end in product(axes, (0, -1)):
-        fixed.select(axis, end).fill_(True)
-    return Solver(Problem(material, fixed, torch.zeros((), dtype=torch.float64, device="cpu").expand_as(fixed)))
-
-
-def _cases(material: Material, inside: Mask, periodic: bool) -> Iterator[tuple[int, Solution | None, float]]:
-    """The number of each mean gradient that something may carry, with its solution and its flux error. They share one
-    set-up, except between insulated sides, where each has other ones."""
-    if not inside.any():
-        return
-    every, solver, negligible = tuple(range(-inside.ndim, 0)), None, 0.0
-    if periodic:
-        solver = Solver(Problem(material, periodic=Periodic(), shape=[size + 1 for size in inside.shape]))
-        negligible = _least_work(material, inside)
-    spanned = [axis for axis in every if periodic or _spanning(inside, (axis,)).any()]
-    for index, gradient in enumerate(_unit_gradients(material)):
-        axes = tuple(axis_of(direction) for direction, slopes in enumerate(gradient.T) if slopes.any())
-        if not all(axis in spanned for axis in axes):
+def homogenise(given: Material, cell: Cell, scheme: str, cases: Sequence[int], keeps_fields: bool) -> Homogenised:
+    """For a batch of one, in float64 on the CPU. The tensor is differentiable in the coefficients."""
+    material, gradients = given.map(Tensor.detach), unit_gradients(given)
+    needs_gradient = torch.is_grad_enabled() and any(field.requires_grad for field in given.coefficients.values())
+    clusters = Clusters(inside_elements(*material.coefficients.values())[0].numpy(), cell.periodic, scheme == "fem")
+    shares, names = clusters.shares(), case_names(material.ndim, material.components > 1)
+    loaded = [case for case in cases if all(shares[direction] for direction in directions_of(gradients[case]))]
+    work, errors = gradients.new_full((len(names), len(names)), math.nan), gradients.new_zeros(len(names))
+    work[torch.tensor(cases, device="cpu")[:, None], list(cases)] = 0
+    solved: dict[int, tuple[Tensor, Tensor, Tensor]] = {}
+    fields, imbalance, iterations = {}, 0.0, 0
+    responses = SCHEMES[scheme].responses(material, clusters, cell, gradients[loaded])
+    for case in loaded:
+        response: Response | None = next(responses)
+        if response is None:
             continue
-        if material.components == 1 and not periodic:
-            yield index, *_balanced(_held(material, inside, axes), gradient, negligible)
-        else:
-            solver = solver or _held(material, inside, every)
-            yield index, *_balanced(solver, gradient, negligible)
-
-
-def homogenise(material: Material, periodic: bool) -> Homogenised:
-    """For a batch of one. The tensor comes from the energy, whose error is the square of the field's."""
-    gradients = _unit_gradients(material)
-    inside = inside_elements(*material.coefficients.values())[0].numpy()
-    tensor, area = gradients.new_zeros(len(gradients), len(gradients)), inside.size
-    earlier: dict[int, Tensor] = {}
-    worst = 0.0
-    for index, solution, flux_error in _cases(material, inside, periodic):
-        if solution is None:
-            continue
-        tensor[index, index], worst = 2 * solution.stored_energy[0] / area, max(worst, flux_error)
-        if periodic or material.components > 1:  # insulated sides define no coupling
-            force = _force(solution)
-            for other, field in earlier.items():
-                tensor[index, other] = tensor[other, index] = (force * field).sum() / area
-            earlier[index] = solution.u
-        del solution
-    return Homogenised(tensor, worst)
+        work[case, case], errors[case] = response.work, response.error
+        imbalance, iterations = max(imbalance, response.imbalance), iterations + response.iterations
+        if is_coupled := _are_coupled(material, cell):
+            for other, mutual in zip(
+                solved, response.work_on([one[:2] for one in solved.values()]) if solved else [], strict=True
+            ):
+                work[case, other] = work[other, case] = mutual
+        if is_coupled or needs_gradient:
+            directions = range(material.ndim) if is_coupled else directions_of(response.gradient)
+            kept = torch.from_numpy(clusters.along(directions)) if needs_gradient else work.new_ones(())
+            solved[case] = response.u, response.gradient, kept
+        for name, field in response.fields().items() if keeps_fields else ():
+            fields[f"{name}_{names[case]}"] = field.float() if field.is_floating_point() else field
+        del response  # before the next one is made
+    volume = math.prod(cell.grid.lengths)
+    tensor = work / volume
+    if needs_gradient:
+        weighted = partial(_weighted, material, cell, scheme, solved)
+        tensor = _FromFields.apply(tensor, weighted, *given.coefficients.values())
+    return Homogenised(tensor, errors / volume, imbalance, shares, iterations, fields)

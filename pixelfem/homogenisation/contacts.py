@@ -5,14 +5,12 @@ from itertools import combinations, product
 import torch
 from torch import Tensor
 
-from pixelfem.grid.masks import ends_along
 from pixelfem.materials.base import Material
 
 # The two elements of a contact are more than this many times as stiff as the two beside it.
 _CONTRAST = 2.0
 # With fewer elements per pixel, trimming its corners could leave nothing of it.
 LEAST_REFINEMENT = 3
-_LAYERS_PER_BAND = 64
 
 
 def _contacts(modulus: Tensor, axes: tuple[int, int], periodic: bool) -> tuple[Tensor, Tensor]:
@@ -27,17 +25,9 @@ def _contacts(modulus: Tensor, axes: tuple[int, int], periodic: bool) -> tuple[T
 
 
 def count_corner_contacts(material: Material, periodic: bool = False) -> Tensor:
-    """[B]. A large image goes in bands, which stay in the cache."""
-    modulus = material.modulus()
-    counts = modulus.new_zeros(len(modulus), dtype=torch.int64)
-    for axes in combinations(range(1, modulus.dim()), 2):
-        size = modulus.shape[axes[0]]
-        layers = torch.arange(size + periodic, device=modulus.device) % size
-        for start in range(0, len(layers) - 1, _LAYERS_PER_BAND):
-            band = modulus.index_select(axes[0], layers[start : start + _LAYERS_PER_BAND + 1])
-            for mask in _contacts(band, axes, periodic):
-                counts += ends_along(mask, axes[0] - mask.dim())[0].flatten(1).count_nonzero(1)
-    return counts
+    """[B], for whole element fields in float64 on the CPU."""
+    count = torch.ops.pixelfem._count_corner_contacts
+    return torch.tensor([count(one.contiguous(), periodic, _CONTRAST) for one in material.modulus()], device="cpu")
 
 
 def cut_corner_contacts(material: Material, periodic: bool = False) -> Material:

@@ -1,116 +1,150 @@
 """The effective properties of a batch of cells."""
 
+import math
 import warnings
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from pixelfem._utils.limits import bytes_per_node, require_memory
+from pixelfem._utils.limits import BYTES_PER_FINITE_VOLUME, bytes_per_node, require_memory
 from pixelfem._utils.progress import working
-from pixelfem.errors import PixelfemWarning
-from pixelfem.grid.grid import DIRECTIONS
+from pixelfem.errors import ConvergenceError, InputError, PixelfemWarning
+from pixelfem.grid.grid import DIRECTIONS, Grid, Spacing
 from pixelfem.grid.masks import refined
-from pixelfem.homogenisation.cells import ACCEPTABLE_FLUX_ERROR, homogenise, voigt_order
+from pixelfem.homogenisation.cases import Cell, case_names
+from pixelfem.homogenisation.cells import SCHEMES, Homogenised, homogenise
 from pixelfem.homogenisation.contacts import count_corner_contacts, cut_corner_contacts
+from pixelfem.homogenisation.result import Effective
 from pixelfem.materials.base import Material
 
-
-@dataclass(frozen=True, repr=False)
-class Effective:
-    """What `effective` returns. Each tensor has one entry for each page or problem along its first axis.
-
-    Attributes:
-        tensor: the conductivity [B, d, d], or the stiffness in the order xx, yy, xy, or xx, yy, zz, yz, xz, xy, with
-            engineering shear.
-        formation_factor: [B, d]: the largest conductivity over the effective one; NaN for a stiffness.
-        tortuosity_factor: [B, d]: the same with the mean conductivity.
-        corner_contacts: [B], before any were cut.
-        imbalance: [B]: the relative difference between inflow and outflow.
-        phases: each one's label and share of the area.
-        description: how the image was read, and the cell's conditions.
-    """
-
-    tensor: Tensor
-    formation_factor: Tensor
-    tortuosity_factor: Tensor
-    corner_contacts: Tensor
-    imbalance: Tensor
-    phases: list[Any]
-    description: str
-
-    @property
-    def x(self) -> Tensor:
-        """[B]: the entry xx of `tensor`."""
-        return self.tensor[:, 0, 0]
-
-    @property
-    def y(self) -> Tensor:
-        """[B]: the entry yy of `tensor`."""
-        return self.tensor[:, 1, 1]
-
-    @property
-    def percolates(self) -> Tensor:
-        """bool [B, d], along each direction."""
-        return self.tensor.diagonal(0, 1, 2)[:, : self.formation_factor.shape[1]] > 0
-
-    @property
-    def converged(self) -> Tensor:
-        """[B]: whether inflow, outflow and energy agree. `effective` raises rather than return one that does not."""
-        return self.imbalance <= ACCEPTABLE_FLUX_ERROR
-
-    @property
-    def is_stiffness(self) -> bool:
-        """Rather than a conductivity."""
-        return self.tensor.shape[1] > self.formation_factor.shape[1]
-
-    def _lines(self, page: int) -> list[str]:
-        ndim, lines = self.formation_factor.shape[1], [f"page {page}:"] if len(self.tensor) > 1 else []
-        if self.is_stiffness:
-            lines += [
-                f"stiffness ({', '.join(DIRECTIONS[i] + DIRECTIONS[j] for i, j in voigt_order(ndim))}):",
-                *("".join(f"{entry:16.8g}" for entry in row) for row in self.tensor[page].tolist()),
-            ]
-        for axis, name in enumerate(DIRECTIONS[:ndim]):
-            if not self.percolates[page, axis]:
-                lines.append(f"along {name}: 0, since no phase percolates")
-            elif not self.is_stiffness:
-                lines.append(
-                    f"along {name}: conductivity {self.tensor[page, axis, axis]:.8g}, formation factor "
-                    f"{self.formation_factor[page, axis]:.6g}, "
-                    f"tortuosity factor {self.tortuosity_factor[page, axis]:.6g}"
-                )
-        return [*lines, f"contacts at a corner only: {self.corner_contacts[page]}"]
-
-    def __repr__(self) -> str:
-        return "\n".join([self.description, *(line for page in range(len(self.tensor)) for line in self._lines(page))])
+# An image is cheap enough to solve as far as the solver goes.
+_TOL_OF_VOLUMES = 1e-8
 
 
-def of_material(
-    material: Material, periodic: bool, refine: int, cut_corners: bool, phases: list[Any], description: str
-) -> Effective:
-    """For whole element fields in float64, on the CPU."""
-    modulus = material.modulus()
-    nodes = modulus[0].numel() * refine**material.ndim
-    require_memory(nodes * bytes_per_node(material.components, material.ndim), "this image")
-    contacts, results = count_corner_contacts(material, periodic), []
-    with working("solving", len(modulus) if len(modulus) > 1 else None) as bar:
-        for index in range(len(modulus)):
-            one = material.map(lambda field, index=index: refined(field[index : index + 1], refine))  # type: ignore[misc]
-            results.append(homogenise(cut_corner_contacts(one, periodic) if cut_corners else one, periodic))
+class Plan(NamedTuple):
+    """The arguments of `effective` that say what is solved."""
+
+    periodic: bool
+    refine: int
+    cut_corners: bool
+    axis: Any
+    scheme: str
+    bounds: bool
+    tol: float | None
+    fields: bool
+
+    def check(self, is_solid: bool) -> None:
+        if self.scheme not in SCHEMES:
+            raise InputError(f"scheme is {self.scheme!r}; use 'fem' for finite elements or 'fvm' for finite volumes")
+        if is_solid and (self.bounds or self.scheme == "fvm"):
+            raise InputError("finite volumes, and the bounds that they give, are for a conductivity; leave them out")
+        if not (self.tol is None or (isinstance(self.tol, float) and 0 < self.tol <= 0.1)):
+            raise InputError(f"tol is {self.tol!r}; pass a relative tolerance above 0 and up to 0.1, such as 1e-6")
+
+    def cases(self, ndim: int, is_solid: bool) -> list[int]:
+        every = range(len(case_names(ndim, is_solid)))
+        if (axis := self.axis.lower() if isinstance(self.axis, str) else self.axis) in (None, "all"):
+            return list(every)
+        if axis not in tuple(DIRECTIONS[:ndim]):
+            kind = "a volume" if ndim == 3 else "an image"
+            raise InputError(f"axis is {axis!r}; for {kind} choose one of: {', '.join(DIRECTIONS[:ndim])}, all")
+        return [DIRECTIONS.index(axis)]
+
+    def bytes_per_pixel(self, ndim: int, is_solid: bool) -> float:
+        components, cases = (
+            ndim if is_solid else 1,
+            len(case_names(ndim, is_solid)) if self.axis in (None, "all") else 1,
+        )
+        needed = bytes_per_node(components, ndim) if self.bounds or self.scheme == "fem" else BYTES_PER_FINITE_VOLUME
+        needed += 8 * components * (cases - 1) * (self.periodic or is_solid)  # the fields of the earlier cases
+        needed += self.fields * components * 5 * (ndim + 1) * (cases + 4)
+        return needed * self.refine**ndim
+
+
+def _bounds(material: Material, cell: Cell, cases: list[int], scheme: str, own: Homogenised) -> Tensor:
+    """[d, 2]. An iteration approaches either scheme's value from above, so the lower one gives way by its error."""
+    found = {scheme: own}
+    if scheme == "fvm":
+        found["fem"] = homogenise(material, cell, "fem", cases, False)
+    else:
+        try:
+            found["fvm"] = homogenise(material, cell, "fvm", cases, False)
+        except ConvergenceError as error:
+            warnings.warn(f"the lower bound is not known: {error}", PixelfemWarning, stacklevel=6)
+            found["fvm"] = own._replace(tensor=torch.full_like(own.tensor, math.nan))
+    return torch.stack([found["fvm"].tensor.diagonal() - found["fvm"].errors, found["fem"].tensor.diagonal()], 1)
+
+
+def _ratio(above: Tensor, below: Tensor) -> Tensor:
+    """An infinite or unknown one does not spoil the gradients of the others."""
+    is_plain = below > 0
+    return torch.where(is_plain, above / torch.where(is_plain, below, 1), (above / below).detach())
+
+
+def _prepared(material: Material, plan: Plan) -> Iterator[Material]:
+    for index in range(len(material.modulus())):
+        one = material.map(lambda field, index=index: refined(field[index : index + 1], plan.refine))  # type: ignore[misc]
+        yield cut_corner_contacts(one, plan.periodic) if plan.cut_corners else one
+
+
+def _stacked(pages: list[dict[str, Tensor]], unit_length: float) -> dict[str, Tensor]:
+    """In the grid's units. A page that carries nothing in a load case has zeros."""
+    examples = {name: field for page in pages for name, field in page.items()}
+    found = {}
+    for name, example in examples.items():
+        parts = [page[name] if name in page else torch.zeros_like(example) for page in pages]
+        whole = parts[0] if len(parts) == 1 else torch.cat(parts)
+        found[name] = whole * unit_length if name.startswith("u_") else whole
+    return found
+
+
+def of_material(material: Material, spacing: Spacing, plan: Plan, **facts: Any) -> Effective:
+    """For whole element fields in float64, on the CPU. The `facts` are fields of the result."""
+    ndim, is_solid, (count, *cells) = material.ndim, material.components > 1, material.modulus().shape
+    grid = Grid.checked([size * plan.refine + 1 for size in cells], spacing)
+    grid = grid._replace(spacing=tuple(step / plan.refine for step in grid.steps))
+    require_memory(
+        math.prod(cells) * plan.bytes_per_pixel(ndim, is_solid), "this volume" if ndim == 3 else "this image"
+    )
+    # The error of a gradient is the fields' own, not its square.
+    needs_gradient = torch.is_grad_enabled() and any(field.requires_grad for field in material.coefficients.values())
+    tol = plan.tol or (_TOL_OF_VOLUMES if ndim == 3 and not needs_gradient else None)
+    least = min(grid.steps)  # the results do not depend on the unit of length
+    ratios = tuple(step / least for step in grid.steps)
+    cell, cases = (
+        Cell(grid._replace(spacing=ratios if max(ratios) > 1 else 1.0), plan.periodic, tol),
+        plan.cases(ndim, is_solid),
+    )
+    results, bounds = [], []
+    with working("solving", count if count > 1 else None) as bar:
+        for one in _prepared(material, plan):
+            results.append(own := homogenise(one, cell, plan.scheme, cases, plan.fields))
+            bounds += [_bounds(one, cell, cases, plan.scheme, own)] if plan.bounds else []
+            own.fields.update({name: field.detach().float() for name, field in one.coefficients.items() if plan.fields})
             bar.update()
     tensor = torch.stack([result.tensor for result in results])
-    along = tensor.diagonal(dim1=1, dim2=2)[:, : material.ndim]
-    conductivities = along if material.components == 1 else torch.full_like(along, torch.nan)
-    factors = (
-        reference[:, None] / conductivities for reference in (modulus.flatten(1).amax(1), modulus.flatten(1).mean(1))
-    )
-    imbalance = tensor.new_tensor([result.flux_error for result in results])
+    along = tensor.diagonal(dim1=1, dim2=2)[:, :ndim]
     if blocked := [name for name, column in zip(DIRECTIONS, along.T, strict=False) if not column.all()]:
-        warnings.warn(
-            f"no phase percolates along {' or '.join(blocked)}, so the result there is zero",
-            PixelfemWarning,
-            stacklevel=4,
-        )
-    return Effective(tensor, next(factors), next(factors), contacts, imbalance, phases, description)
+        message = f"no phase percolates along {' or '.join(blocked)}, so the result there is zero"
+        warnings.warn(message, PixelfemWarning, stacklevel=4)
+    factors = [torch.full_like(along, math.nan)] * 2
+    if not is_solid:
+        conductivity = material.coefficients["conductivity"].flatten(1)
+        factors = [_ratio(reference[:, None], along) for reference in (conductivity.amax(1), conductivity.mean(1))]
+    return Effective(
+        tensor,
+        factors[0],
+        factors[1],
+        count_corner_contacts(material, plan.periodic),
+        tensor.new_tensor([result.imbalance for result in results]),
+        bounds=torch.stack(bounds) if bounds else None,
+        percolating=tensor.new_tensor([result.shares for result in results]),
+        iterations=torch.tensor([result.iterations for result in results], device="cpu"),
+        scheme=plan.scheme,
+        tol=tol,
+        grid=grid,
+        fields=_stacked([result.fields for result in results], least) if plan.fields else None,
+        **facts,
+    )

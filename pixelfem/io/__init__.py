@@ -1,8 +1,9 @@
-"""Problems and images from files, and results to files."""
+"""Problems, images and volumes from files, and results to files."""
 
+from pixelfem.io.effective_files import write_effective
 from pixelfem.io.export import write_solution
 from pixelfem.io.image_fields import map_phases, painted_nodes
-from pixelfem.io.images import read_image
+from pixelfem.io.images import read_image, read_volume
 from pixelfem.io.markers import from_markers, to_markers, write_markers
 from pixelfem.io.pixels import Image
 from pixelfem.io.reading import open_problems, read_problem
@@ -15,7 +16,9 @@ __all__ = [
     "painted_nodes",
     "read_image",
     "read_problem",
+    "read_volume",
     "to_markers",
+    "write_effective",
     "write_markers",
     "write_solution",
 ]

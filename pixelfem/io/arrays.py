@@ -4,7 +4,7 @@ import math
 import os
 import tokenize
 import warnings
-from typing import Literal
+from typing import IO, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +15,21 @@ from pixelfem.errors import InputError
 
 MAX_VALUES = 1 << 28
 _BYTES_PER_VALUE = 40  # while a marker array is decoded
+
+
+def read_npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
+    """The shape, whether it is in Fortran's order, and the dtype."""
+    try:
+        version = np.lib.format.read_magic(file)
+        read_header = np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0
+        shape, fortran_order, dtype = read_header(file)
+    except (ValueError, SyntaxError, TypeError, tokenize.TokenError):
+        raise InputError("this is not an .npy file, or its header is damaged; save it with numpy.save") from None
+    if dtype.hasobject:
+        raise InputError("the array holds pickled Python objects, which are never loaded; save plain numbers")
+    if dtype.kind not in "biuf" or min(shape, default=0) < 0:
+        raise InputError(f"the array has dtype {dtype} and shape {list(shape)}; save an array of real numbers")
+    return shape, fortran_order, dtype
 
 
 def read_npy(path: PathLike, mapped_from: int | None = None) -> NDArray[np.generic]:
@@ -31,18 +46,7 @@ def read_npy(path: PathLike, mapped_from: int | None = None) -> NDArray[np.gener
             raise InputError("this is a zip archive, such as an .npz; save the one array with numpy.save")
         if start[:1] == b"\x80":
             raise InputError("this is a pickle, which is never loaded; save the array with numpy.save")
-        try:
-            version = np.lib.format.read_magic(file)
-            read_header = (
-                np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0
-            )
-            shape, fortran_order, dtype = read_header(file)
-        except (ValueError, SyntaxError, TypeError, tokenize.TokenError):
-            raise InputError("this is not an .npy file, or its header is damaged; save it with numpy.save") from None
-        if dtype.hasobject:
-            raise InputError("the array holds pickled Python objects, which are never loaded; save plain numbers")
-        if dtype.kind not in "biuf" or min(shape, default=0) < 0:
-            raise InputError(f"the array has dtype {dtype} and shape {list(shape)}; save an array of real numbers")
+        shape, fortran_order, dtype = read_npy_header(file)
         count = math.prod(shape)
         mapped = mapped_from is not None and len(shape) >= mapped_from and count > 0
         if max((math.prod(shape[mapped:]), *shape)) > MAX_VALUES:

@@ -3,6 +3,7 @@
 import io
 import re
 import struct
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -10,7 +11,9 @@ import numpy as np
 
 from pixelfem._utils.files import PathLike
 from pixelfem.errors import InputError
-from pixelfem.io.pixels import MIN_IS_WHITE, PALETTE_INDICES, Array, Image, Request, from_samples, grey_ramp, turned
+from pixelfem.io.calibration import of_resolution
+from pixelfem.io.pixels import MIN_IS_WHITE, PALETTE_INDICES, Array, Image, from_samples, grey_ramp, turned
+from pixelfem.io.request import Request
 
 # Pillow refuses a file in which these are large, and none of them changes a stored number.
 _PNG_NOTES = b"tEXt", b"zTXt", b"iTXt", b"iCCP"
@@ -59,12 +62,12 @@ def read_with_pillow(path: PathLike, request: Request, kind: str) -> list[Image]
         header, _ = whole.read(26), whole.seek(0)
         if kind == "PNG":
             width, height = struct.unpack(">II", header[16:24])
-            request.admit(height * width, height, width)
+            request.admit(1, height, width)
         stream = _png_without_notes(whole) if kind == "PNG" else whole
         file = readers[kind](stream)
         if kind == "PNG" and file.n_frames > 1:
             raise InputError("this PNG is animated; save its frames as a TIFF stack")
-        request.admit(file.height * file.width, file.height, file.width)
+        request.admit(1, file.height, file.width)
         if kind == "PNG":  # Pillow does not check the sums of the pixel data as it reads them
             file.verify()
             stream.seek(0)
@@ -72,6 +75,8 @@ def read_with_pillow(path: PathLike, request: Request, kind: str) -> list[Image]
         bits = header[24] if kind == "PNG" else 1 if file.mode == "1" else 8
         samples = np.asarray(file.convert("RGB") if file.mode in ("CMYK", "YCbCr") else file)
         orientation = file.getexif().get(0x0112)
+    dpi, aspect = file.info.get("dpi"), file.info.get("aspect") or file.info.get("jfif_density")
+    calibration = of_resolution(dpi or aspect or (1, 1), "inch" if dpi else "", f"the {kind} file's resolution")
     if bits == 16 and header[25] != 0:  # Pillow keeps only the high bytes of colours
         import imagecodecs
 
@@ -85,13 +90,14 @@ def read_with_pillow(path: PathLike, request: Request, kind: str) -> list[Image]
         if key is not None:
             alphas[slice(len(key)) if isinstance(key, bytes) else key] = list(key) if isinstance(key, bytes) else 0
         image = Image(samples[None, :, :, 0], alphas[samples[None, :, :, 0]] > 127, palette, meaning=PALETTE_INDICES)
-        return [turned(image, orientation)]
+        return [turned(replace(image, calibration=calibration), orientation)]
     white = 2**bits - 1
     samples = samples // (255 // white) if bits in (2, 4) else samples
     facts: dict[str, Any] = {"palette": grey_ramp(white + 1)} if bits < 8 else {}
     if key is not None:
         facts["opaque"] = (samples[None, :, :, : np.size(key)] != np.minimum(key, white)).any(-1)
-    return [turned(from_samples(samples, 3 if samples.shape[2] > 2 else 1, white, **facts), orientation)]
+    image = from_samples(samples, 3 if samples.shape[2] > 2 else 1, white, calibration=calibration, **facts)
+    return [turned(image, orientation)]
 
 
 def _netpbm_samples(content: bytes, kind: int, height: int, width: int, white: int) -> Array:
@@ -119,7 +125,7 @@ def read_netpbm(path: PathLike, request: Request) -> list[Image]:
         if not (header := re.match(rb"P\d" + numbers, start)):
             raise EOFError("it has no whole header")
         width, height, white = (*map(int, header.groups()), 1)[:3]
-        request.admit(height * width, height, width)
+        request.admit(1, height, width)
         file.seek(header.end())
         samples = _netpbm_samples(file.read(), kind, height, width, white)
     colours = 3 if kind in (3, 6) else 1

@@ -4,7 +4,7 @@ import math
 import shutil
 import warnings
 import zipfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
 from itertools import chain, islice
 from pathlib import Path
@@ -18,19 +18,20 @@ from pixelfem._utils.files import PathLike, atomic_write, require_writable
 from pixelfem.errors import InputError, PixelfemWarning
 from pixelfem.grid.grid import Spacing
 from pixelfem.io import plots
+from pixelfem.io.drawing import FIGURE_FORMATS, save_figure
 from pixelfem.io.vtk import write_vti
 from pixelfem.solver.solution import Solution
 from pixelfem.solver.status import Status
 
-FORMATS = (".npz", ".vti", *plots.FIGURE_FORMATS)
+FORMATS = (".npz", ".vti", *FIGURE_FORMATS)
 _ELEMENT_FIELDS = ("flux", "von_mises", "jacobian")
-_MOST_PANELS = 12
+MOST_PANELS = 12
 _BYTES_IN_MEMORY = 1 << 25
 
 
-def check_output(path: PathLike) -> None:
-    if Path(path).suffix.lower() not in FORMATS:
-        raise InputError(f"{path}: results are written as {', '.join(FORMATS)}; end the name with one of those")
+def check_output(path: PathLike, formats: Sequence[str] = FORMATS) -> None:
+    if Path(path).suffix.lower() not in formats:
+        raise InputError(f"{path}: results are written as {', '.join(formats)}; end the name with one of those")
     require_writable(path)
 
 
@@ -51,7 +52,14 @@ def _arrays(solution: Solution, field: str) -> dict[str, NDArray[Any]]:
     }
 
 
-def write_solution(path: PathLike, solution: Solution | Iterable[Solution], field: str = "u") -> None:
+def write_solution(
+    path: PathLike,
+    solution: Solution | Iterable[Solution],
+    field: str = "u",
+    *,
+    titles: Sequence[str] = (),
+    unit: str = "",
+) -> None:
     """Writes results, atomically, in the format that the name ends with.
 
     - .npz: `u` [B, C, nodes], `domain` [B, nodes], `converged` and `status` [B], `spacing`, `origin`, and for a
@@ -63,6 +71,8 @@ def write_solution(path: PathLike, solution: Solution | Iterable[Solution], fiel
         path: the file.
         solution: a `Solution`, or the batches of `Model.stream`.
         field: what a picture shows. An .npz file holds it too, if it is flux, von_mises or jacobian.
+        titles: of the problems in a picture. By default several are numbered.
+        unit: of length, for a picture's axes.
 
     Raises:
         InputError: the name has another ending or cannot be written, there is no such field, or the batches of an
@@ -78,7 +88,9 @@ def write_solution(path: PathLike, solution: Solution | Iterable[Solution], fiel
         for index, single in enumerate(chain(head, singles)):
             write_vti(target.with_stem(f"{target.stem}-{index}") if len(head) > 1 else path, single)
     else:
-        plots.save_figure(path, plots.overview(list(islice(singles, _MOST_PANELS)), field))
+        shown = list(islice(singles, MOST_PANELS))
+        numbered = [f"problem {index}" * (len(shown) > 1) for index in range(len(shown))]
+        save_figure(path, plots.overview(shown, field, [*titles, *numbered[len(titles) :]][: len(shown)], unit))
         if rest := sum(1 for _ in singles):
             warnings.warn(f"{path} leaves out the last {rest} problems; .npz holds all", PixelfemWarning, stacklevel=2)
 

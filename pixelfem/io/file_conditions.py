@@ -1,6 +1,7 @@
 """The [[boundary]] tables of a problem file."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor
 
 from pixelfem.errors import InputError
-from pixelfem.grid.grid import Grid
+from pixelfem.grid.grid import DIRECTIONS, Grid
 from pixelfem.io.phases import is_colour
 from pixelfem.io.toml_tables import Table, is_finite, is_list, is_point, nearest
 from pixelfem.problem.boundary import Boundary
@@ -41,18 +42,25 @@ def _along(amount: Any, line: Line | None, table: Table) -> Any:
     return interpolated
 
 
-def conditions(table: Table, line: Line | None) -> dict[str, Any]:
+def vector_text(ndim: int, suffix: str = "") -> str:
+    """Such as "[x, y]", for messages."""
+    return f"[{', '.join(name + suffix for name in DIRECTIONS[:ndim])}]"
+
+
+def conditions(table: Table, line: Line | None, ndim: int = 2) -> dict[str, Any]:
     """The keywords of a `Boundary`."""
     found = {
         key: _along(table.get(key, _is_amount, _AMOUNT), line, table)
-        for key in ("value", "flux", "ux", "uy")
+        for key in ("value", "flux", "ux", "uy", "uz")
         if key in table
     }
     if "traction" in table:
-        pair = table.get("traction", lambda value: is_list(value, _is_amount, 2), f"[x, y], each {_AMOUNT}")
+        pair = table.get(
+            "traction", lambda value: is_list(value, _is_amount, ndim), f"{vector_text(ndim)}, each {_AMOUNT}"
+        )
         found["traction"] = [_along(part, line, table) for part in pair]
     if "force" in table:
-        found["force"] = table.get("force", is_point, "[x, y]")
+        found["force"] = table.get("force", partial(is_point, ndim=ndim), vector_text(ndim))
     if "convection" in table:
         keys = "coefficient", "ambient"
         inner = Table(table.entries["convection"], f"{table.place}, convection", keys)
@@ -68,27 +76,31 @@ def _extent(nodes: Tensor, grid: Grid) -> Line:
 
 
 def boundary(table: Table, grid: Grid, painted: Callable[[Table, str], Tensor]) -> Boundary:
-    wanted = 'a side such as "left", a point [x, y], a segment [[x0, y0], [x1, y1]] or a colour "#rrggbb"'
+    ndim, is_flat = grid.ndim, grid.ndim == 2
+    is_place, between = partial(is_point, ndim=ndim), f"[{vector_text(ndim, '0')}, {vector_text(ndim, '1')}]"
+    wanted = f'a side such as "left", a point {vector_text(ndim)}, a {"segment" if is_flat else "box"} {between}'
+    wanted += ' or a colour "#rrggbb"'
     where = table.get(
-        "where", lambda value: isinstance(value, str) or is_point(value) or is_list(value, is_point, 2), wanted
+        "where", lambda value: isinstance(value, str) or is_place(value) or is_list(value, is_place, 2), wanted
     )
     name, line = table.place, None
     if is_colour(where) or where == "transparent":
         name, where = where, painted(table, where)
-        line = _extent(where, grid)
+        line = _extent(where, grid) if is_flat else None
     elif isinstance(where, str):
         if (name := (where := where.strip().lower())) not in grid.sides:
             table.fail(
                 f'where is {where!r}, which is no side, point, segment or colour such as "#ff0000"; '
                 + nearest(where, grid.sides)
             )
-        diagonal = grid.points(np.array([grid.shape[0] - 1, 0]), np.array([0, grid.shape[1] - 1]))
-        line = diagonal * ((0, 1) if where in ("left", "right") else (1, 0))
-    elif not is_point(where):
+        if is_flat:
+            diagonal = grid.points(np.array([grid.shape[0] - 1, 0]), np.array([0, grid.shape[1] - 1]))
+            line = diagonal * ((0, 1) if where in ("left", "right") else (1, 0))
+    elif is_flat and not is_place(where):
         line = np.array(where, dtype=np.float64)
     if not isinstance(where, Tensor):
         table.refuse(["image"], "is for a painted colour")
-    return Boundary(where, table.text("name", name), **conditions(table, line))
+    return Boundary(where, table.text("name", name), **conditions(table, line, ndim))
 
 
 def refuse_overridden_loads(problem: Problem, loaded: dict[str, Table]) -> None:

@@ -1,5 +1,6 @@
 """Guesses the phases of an image, and its background, for a problem file to start from."""
 
+from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ from pixelfem.errors import InputError
 from pixelfem.io import blends, phases
 from pixelfem.io.phases import Selector
 from pixelfem.io.pixels import PALETTE_INDICES, Array, Image
+from pixelfem.io.thresholds import Threshold, cuts_of
 
 _MOST_LABELS = 256
 # Of white: on a transparent ground, levels that differ by less are one material's noise.
@@ -18,7 +20,7 @@ _BINS = 128
 
 class Guess(NamedTuple):
     selectors: list[Selector]  # the brightest first
-    threshold: float | None = None
+    threshold: Threshold = None
 
 
 def _has_one_shade(image: Image, opaque: Array) -> bool:
@@ -98,8 +100,32 @@ def _by_colour(image: Image, opaque: Array) -> Guess | None:
     return guess
 
 
-def guess_phases(image: Image) -> Guess:
+def _of_volume(image: Image) -> Guess:
+    """A few slices tell the kind of image, and the whole tells the labels or the ends of the ranges."""
+    guess = guess_phases(replace(phases.sample_of(image), ndim=2))
+    if guess.threshold is not None or not all(phases.is_number(one) or phases.is_range(one) for one in guess.selectors):
+        return guess
+    if not all(map(phases.is_range, guess.selectors)):
+        return _labels(image, np.unique(image.values))
+    guess.selectors[0][1], guess.selectors[-1][0] = image.values.max().item(), image.values.min().item()
+    return guess
+
+
+def _by_threshold(image: Image, threshold: Threshold) -> Guess:
+    """Each class goes by its median."""
+    levels = phases.visible_levels(image)
+    cuts, sample = cuts_of(threshold, levels, 2), levels.ravel()[:: 1 + levels.size // 1_000_003]
+    classes = np.searchsorted(cuts, sample, "right")
+    medians = [np.quantile(sample[classes == one], 0.5, method="lower").item() for one in np.unique(classes)[::-1]]
+    return Guess(medians, cuts if len(cuts) > 1 else cuts[0])
+
+
+def guess_phases(image: Image, threshold: Threshold = None) -> Guess:
     """Labels as they are, the colours of a drawing, or the peaks of a noisy image's histogram."""
+    if threshold is not None:
+        return _by_threshold(image, threshold)
+    if image.ndim == 3 and image.values.ndim == 3:
+        return _of_volume(image)
     opaque = np.ones(image.shape, dtype=bool) if image.opaque is None else image.opaque
     ground = [] if opaque.all() else ["transparent"]
     found, strays = np.unique(phases.codes(image)[opaque]), phases.strays(image, opaque)

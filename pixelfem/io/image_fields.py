@@ -9,9 +9,10 @@ from torch import Tensor
 
 from pixelfem.errors import InputError
 from pixelfem.grid.masks import refined, sum_to_nodes
-from pixelfem.io.images import read_image
+from pixelfem.io.images import read_image, read_scan
 from pixelfem.io.phases import Segmentation, Selector, is_colour, is_number, is_range, painted_pixels, segment
-from pixelfem.io.pixels import Array, Page
+from pixelfem.io.pixels import Array, Image, Page
+from pixelfem.io.thresholds import Threshold
 
 
 def checked_refinement(refine: Any) -> int:
@@ -21,9 +22,14 @@ def checked_refinement(refine: Any) -> int:
 
 
 def field_of(segmentation: Segmentation, selectors: Sequence[Selector], amounts: Sequence[Any]) -> Tensor:
-    """[P, H, W], zero where no phase is. An amount is a number, or for a range a pair to interpolate between."""
+    """[P, H, W] or [1, D, H, W], zero where no phase is.
+    An amount is a number, or for a range a pair to interpolate between."""
+    if any(isinstance(amount, Tensor) for amount in amounts):
+        return _differentiable_field(segmentation, selectors, amounts)
     by_label = np.array([amount if is_number(amount) else 0 for amount in amounts] + [0], dtype=np.float64)
-    field = by_label[segmentation.labels]
+    field = np.empty(segmentation.labels.shape)
+    for labels, page in zip(segmentation.labels, field, strict=True):  # NumPy would first widen all the labels
+        by_label.take(labels, out=page, mode="wrap")
     for index, (selector, amount) in enumerate(zip(selectors, amounts, strict=True)):
         if is_number(amount):
             continue
@@ -31,7 +37,17 @@ def field_of(segmentation: Segmentation, selectors: Sequence[Selector], amounts:
             raise InputError(f"phase {selector!r} has {amount!r}; only a range takes a pair. Is that a decimal comma?")
         within: Array = segmentation.labels == index
         field[within] = np.interp(segmentation.levels[within], selector, amount)
-    return torch.from_numpy(field)
+    return torch.from_numpy(field[None] if segmentation.ndim == 3 else field)
+
+
+def _differentiable_field(segmentation: Segmentation, selectors: Sequence[Selector], amounts: Sequence[Any]) -> Tensor:
+    plain = field_of(segmentation, selectors, [0 if isinstance(amount, Tensor) else amount for amount in amounts])
+    if any(isinstance(amount, Tensor) and amount.numel() != 1 for amount in amounts):
+        raise InputError("a phase's tensor must hold one number; for a field, pass a material such as Diffusion(field)")
+    numbers = [
+        one.reshape(()).cpu().double() if isinstance(one, Tensor) else plain.new_zeros(()) for one in (*amounts, 0)
+    ]
+    return plain + torch.stack(numbers)[torch.from_numpy(segmentation.labels).int()]
 
 
 def map_phases(
@@ -39,23 +55,23 @@ def map_phases(
     phases: Mapping[Selector, Any],
     *,
     page: Page = None,
-    threshold: float | None = None,
+    threshold: Threshold = None,
     refine: int = 1,
     channel: int | None = None,
 ) -> Tensor:
     """Turns an image into a coefficient field.
 
     Args:
-        image: a file, an array or a tensor.
+        image: a file, an array or a tensor, or a volume from `read_volume`.
         phases: the coefficient of each value, range `(low, high)`, colour `"#rrggbb"` or `"transparent"`. A range may
             map to a pair, which is interpolated over it.
         page: of a stack, counting from 0, or "all".
-        threshold: a value or colour then stands for all pixels on its side of this.
+        threshold: a value or colour then stands for all pixels on its side of this. It may be "otsu".
         refine: elements along each pixel.
         channel: of a TIFF that has several.
 
     Returns:
-        The coefficient [P, H, W]. Pixels that `phases` does not list get zero.
+        The coefficient [P, H, W], or for a volume [1, D, H, W]. Pixels that `phases` does not list get zero.
 
     Raises:
         InputError: the image cannot be read, or the phases do not match it.
@@ -64,7 +80,8 @@ def map_phases(
         >>> pf.io.map_phases(torch.tensor([[0, 255], [255, 255]]), {255: 2.5}).tolist()
         [[[0.0, 2.5], [2.5, 2.5]]]
     """
-    segmentation = segment(read_image(image, page, channel=channel), list(phases), threshold)
+    ndim = image.ndim if isinstance(image, Image) else 2
+    segmentation = segment(read_scan(image, page, ndim=ndim, channel=channel), list(phases), threshold)
     return refined(field_of(segmentation, list(phases), list(phases.values())), checked_refinement(refine))
 
 
@@ -89,7 +106,9 @@ def painted_nodes(image: Any, colour: str, *, page: Page = None, refine: int = 1
     return corners_of(painted_pixels(read_image(image, page, channel=channel), colour), colour, refine)
 
 
-def corners_of(pixels: Array, colour: str, refine: int) -> Tensor:
+def corners_of(pixels: Array, colour: str, refine: int, ndim: int = 2) -> Tensor:
     if not pixels.any():
         raise InputError(f"no pixel has the colour {colour}; paint with exactly that colour")
-    return sum_to_nodes(refined(torch.from_numpy(pixels), checked_refinement(refine)))
+    return sum_to_nodes(
+        refined(torch.from_numpy(pixels[None] if ndim == 3 else pixels), checked_refinement(refine)), ndim
+    )

@@ -12,7 +12,8 @@ import numpy as np
 
 from pixelfem.errors import InputError, PixelfemWarning
 from pixelfem.io import blends
-from pixelfem.io.pixels import PALETTE_INDICES, Array, Image
+from pixelfem.io.pixels import PALETTE_INDICES, Array, Image, rearranged
+from pixelfem.io.thresholds import Threshold, cuts_of, share_of_specks
 
 # A value, a range [low, high], "#rrggbb" or "transparent".
 Selector = Any
@@ -22,11 +23,14 @@ STRAYS_OF_A_BLUR = 3
 # Values up to this, nearly all of which occur, are labels rather than greys.
 _LARGEST_PLAIN_LABEL = 32
 _ONLY_TWO_PHASES = "a threshold tells only dark from bright, so leave it out, or use ranges of brightness"
+# With a larger share of single pixels, a threshold has cut through noise.
+_MOST_SPECKS = 0.002
+_SLICES_IN_A_SAMPLE = 8
 
 
 class Phase(NamedTuple):
     label: str
-    fraction: float  # of the area
+    fraction: float  # of the area or volume
 
 
 class Segmentation(NamedTuple):
@@ -35,10 +39,12 @@ class Segmentation(NamedTuple):
     phases: list[Phase]  # one for each selector, and then the rest if there is any
     meaning: str
     paint: dict[str, Array]  # the pixels [P, H, W] of each colour that marks a boundary
+    ndim: int = 2
+    cuts: Sequence[float] = ()  # the thresholds
 
     def describe(self) -> str:
         listed = ", ".join(f"{phase.label}: {phase.fraction:.2%}" for phase in self.phases)
-        return f"phases by area ({self.meaning}): {listed}"
+        return f"phases by {'volume' if self.ndim == 3 else 'area'} ({self.meaning}): {listed}"
 
 
 def is_colour(selector: Selector) -> bool:
@@ -61,6 +67,10 @@ def _label(selector: Selector) -> str:
     if is_colour(selector) or selector == "transparent":
         return selector.lower()
     raise InputError(f"{selector!r} selects no pixels; use a value, a range [low, high], '#rrggbb' or 'transparent'")
+
+
+def _listed(cuts: Sequence[float]) -> str:
+    return " and ".join(f"{cut:g}" for cut in cuts)
 
 
 def _rgb(colour: str) -> Array:
@@ -177,6 +187,8 @@ def _blends_resolved(image: Image, selectors: Sequence[Selector], labels: Array,
     """The labels with each blended pixel in the nearest phase, or in the nearest unlisted one, and their number."""
     if not (unlisted := (labels < 0) & _opaque(image)).any():
         return labels, 0
+    if image.ndim == 3 and _has_patches_of_all(image, unlisted):
+        return labels, 0
     found, in_colour = strays(image, unlisted), image.values.ndim == 4 or image.meaning == PALETTE_INDICES
     if not (len(found) or (in_colour and np.ptp(shown_colours(image)[unlisted], axis=1).any())) or _has_two_values(
         codes(image)
@@ -231,6 +243,25 @@ def _blends_resolved(image: Image, selectors: Sequence[Selector], labels: Array,
     return labels, int(np.count_nonzero(mixed))
 
 
+def sample_of(image: Image) -> Image:
+    """A few slices of a volume, from all over it."""
+    return rearranged(image, lambda array: array[:: 1 + len(array) // _SLICES_IN_A_SAMPLE])
+
+
+def _has_patches_of_all(image: Image, among: Array) -> bool:
+    """Whether a sample shows that none of the grey values of the pixels `among` is a stray."""
+    sample, stride = sample_of(image), 1 + len(among) // _SLICES_IN_A_SAMPLE
+    found = np.unique(sample.values[among[::stride]])
+    if (
+        image.values.ndim == 4
+        or image.meaning == PALETTE_INDICES
+        or len(found) > blends.MOST_COLOURS
+        or len(strays(sample, among[::stride]))
+    ):
+        return False
+    return sum(np.count_nonzero(among & (image.values == value)) for value in found) == np.count_nonzero(among)
+
+
 def _has_two_values(values: Array) -> bool:
     return bool(((values == values.min()) | (values == values.max())).all())
 
@@ -254,14 +285,26 @@ def _paint_beside(image: Image, paint: dict[str, Array], labels: Array) -> dict[
     return {colour: blends.grown_over(pixels, gaps) for colour, pixels in paint.items()}
 
 
-def _matches(image: Image, levels: Array, selector: Selector, threshold: float | None) -> Array:
+def _classes(image: Image, selectors: Sequence[Selector], cuts: list[float], may_count: bool) -> tuple[list[int], bool]:
+    """The class that each selector's level lies in. If all lie in the darkest, 0, 1 and 2 may count the classes
+    instead, and then this says so."""
+    if any(map(is_range, selectors)):
+        raise InputError("a threshold goes with values, not with a range; name each side by one value on it")
+    levels = [
+        _rgb(one) @ _LUMA * image.white / 255 if is_colour(one) else one if is_number(one) else 0 for one in selectors
+    ]
+    classes = np.searchsorted(cuts, levels, "right").tolist()
+    if may_count and not any(classes) and any(levels) and all(level in range(len(cuts) + 1) for level in levels):
+        return [int(level) for level in levels], True
+    return classes, False
+
+
+def _matches(image: Image, levels: Array, selector: Selector, between: Sequence[float] | None) -> Array:
+    """Under thresholds, `between` has the two that the selector's class lies between."""
     if selector == "transparent":
         return of_colour(image, selector)
-    if threshold is not None and is_range(selector):
-        raise InputError("a threshold goes with values, not with a range; name each side by one value on it")
-    if threshold is not None:
-        level = _rgb(selector) @ _LUMA * image.white / 255 if is_colour(selector) else selector
-        found = (levels >= threshold) == (level >= threshold)
+    if between:
+        found = (levels >= between[0]) & (levels < between[1])
     elif is_colour(selector):
         return of_colour(image, selector)
     elif is_range(selector):
@@ -272,7 +315,7 @@ def _matches(image: Image, levels: Array, selector: Selector, threshold: float |
     return found if image.opaque is None else found & image.opaque
 
 
-def _means_shown_levels(image: Image, selectors: Sequence[Selector], threshold: float | None) -> bool:
+def _means_shown_levels(image: Image, selectors: Sequence[Selector], threshold: Threshold) -> bool:
     """255 can only mean white in a file whose stored numbers, such as 0 and 1, stop short of it."""
     if image.palette is None:
         return False
@@ -290,15 +333,15 @@ def _means_shown_levels(image: Image, selectors: Sequence[Selector], threshold: 
 def segment(
     image: Image,
     selectors: Sequence[Selector],
-    threshold: float | None = None,
+    threshold: Threshold = None,
     painted: Sequence[str] = (),
     option: str = "threshold=",
 ) -> Segmentation:
     """With a threshold, a value or colour stands for all pixels on its side of it; the upper side includes it.
     The colours `painted` mark boundaries, and belong to a phase only if its own colour or value selects them."""
     names = [_label(selector) for selector in selectors]
-    if not names or not (threshold is None or is_number(threshold)):
-        raise InputError("list at least one phase, and give a number for any threshold")
+    if not names:
+        raise InputError("list at least one phase")
     if image.may_be_stack and not any(map(is_colour, [*selectors, *painted])):
         raise InputError(
             "this TIFF holds either a few slices or the planes of one colour image; choose a page, or all, for slices, "
@@ -308,14 +351,28 @@ def segment(
     levels, labels = grey_levels(image, as_shown), np.full(image.shape, -1, dtype=np.int16)
     paint, blended = {colour: of_colour(image, colour) for colour in painted}, 0
     is_paint = np.any(list(paint.values()), 0) if paint else None
+    cuts: list[float] = []
+    are_counted = False
+    if threshold is not None:
+        counted = (
+            levels
+            if image.opaque is None and is_paint is None
+            else levels[_opaque(image) & ~np.any([*paint.values(), ~_opaque(image)], 0)]
+        )
+        cuts = cuts_of(
+            threshold, counted if counted.size else levels, sum(selector != "transparent" for selector in selectors)
+        )
+        classes, are_counted = _classes(image, selectors, cuts, not is_number(threshold))
     for index, selector in enumerate(selectors):
-        found = _matches(image, levels, selector, threshold)
+        found = _matches(image, levels, selector, [-np.inf, *cuts, np.inf][classes[index] :][:2] if cuts else None)
         if is_paint is not None and (threshold is not None or is_range(selector)):
             found &= ~is_paint
-        if (other := int(labels.max(initial=-1, where=found))) >= 0:
-            remedy = "keep them apart" if threshold is None else _ONLY_TWO_PHASES
+        if index and (found & (labels >= 0)).any():
+            other, remedy = int(labels[found].max()), "keep them apart" if threshold is None else _ONLY_TWO_PHASES
+            if cuts and not is_number(threshold):
+                remedy = f"the classes are split at {_listed(cuts)}, so name a value in each, or count them from 0"
             raise InputError(f"the phases {names[other]} and {names[index]} select the same pixels; {remedy}")
-        labels[found] = index
+        labels += found * np.int16(index + 1)
     meaning = f"values are {'the grey levels as shown' if as_shown else image.meaning}"
 
     def require_matches(by_colour: bool) -> None:
@@ -349,6 +406,14 @@ def segment(
     phases = [Phase(name, int(np.count_nonzero(labels == index)) / labels.size) for index, name in enumerate(names)]
     if rest := int(np.count_nonzero(labels < 0)):
         phases.append(Phase("absent", rest / labels.size))
-    meaning += "" if threshold is None else f", split at {threshold:g}"
+    meaning += f", split at {_listed(cuts)}" * bool(cuts) + " by Otsu's method" * isinstance(threshold, str)
+    meaning += ", in classes that count from the darkest" * are_counted
+    is_scan = isinstance(threshold, str) or image.ndim == 3
+    if cuts and is_scan and (specks := share_of_specks(labels, image.ndim)) > _MOST_SPECKS:
+        remedy = option.replace("threshold", "denoise").strip() + (
+            " true" if "= " in option else "True" * ("=" in option)
+        )
+        message = f"{specks:.1%} of the segmentation are single specks, as from noise; {remedy} removes most"
+        warnings.warn(message, PixelfemWarning, stacklevel=3)
     meaning += f", and {blended:,} blended pixels go to the nearest" if blended else ""
-    return Segmentation(labels, levels, phases, meaning, paint)
+    return Segmentation(labels, levels, phases, meaning, paint, image.ndim, cuts)

@@ -1,15 +1,14 @@
-"""An image as it is stored, and what is asked of its reader."""
+"""An image or a volume as it is stored."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pixelfem._utils.limits import require_memory
-from pixelfem.errors import InputError
+from pixelfem.io.calibration import Calibration
 
-MAX_PIXELS, MAX_PAGES = 1 << 28, 10_000
 PALETTE_INDICES = "palette indices"
 MIN_IS_WHITE = "the stored numbers, of which 0 is shown as white"
 
@@ -19,7 +18,7 @@ Array = NDArray[Any]
 
 @dataclass(frozen=True, repr=False)
 class Image:
-    """One or more pages, the right way up, as `read_image` returns them.
+    """Pages or the slices of a volume, the right way up, as `read_image` and `read_volume` return them.
 
     Attributes:
         values: the stored numbers [P, H, W], or [P, H, W, 3] if some pixel is not grey.
@@ -28,6 +27,8 @@ class Image:
         white: the stored number of full brightness.
         meaning: what the numbers are, in words.
         may_be_stack: whether its colour planes may be slices, which tifffile stores the same way.
+        ndim: 3 if its pages are the slices of one volume, and otherwise 2.
+        calibration: the size of a pixel or voxel, with its unit and its source, if the file gives one.
     """
 
     values: Array
@@ -36,6 +37,18 @@ class Image:
     white: float = 255
     meaning: str = "the stored grey levels"
     may_be_stack: bool = False
+    ndim: int = 2
+    calibration: Calibration | None = None
+
+    @property
+    def spacing(self) -> tuple[float, ...] | None:
+        """The size of a pixel or voxel along x, y and z, if the file gives it."""
+        return self.calibration.steps if self.calibration else None
+
+    @property
+    def unit(self) -> str:
+        """Of `spacing`, if the file names one."""
+        return self.calibration.unit if self.calibration else ""
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -60,39 +73,17 @@ def turned(image: Image, orientation: Any) -> Image:
         array = array.swapaxes(1, 2) if orientation in (5, 6, 7, 8) else array
         return array[:, :: -1 if orientation in (3, 4, 7, 8) else 1, :: -1 if orientation in (2, 3, 6, 7) else 1]
 
-    return replace(image, values=turn(image.values), opaque=None if image.opaque is None else turn(image.opaque))
+    if image.calibration and orientation in (5, 6, 7, 8):
+        x, y, *z = image.calibration.steps
+        image = replace(image, calibration=image.calibration._replace(steps=(y, x, *z)))
+    return rearranged(image, turn)
+
+
+def rearranged(image: Image, function: Callable[[Array], Array]) -> Image:
+    return replace(
+        image, values=function(image.values), opaque=None if image.opaque is None else function(image.opaque)
+    )
 
 
 def grey_ramp(count: int) -> Array:
     return np.linspace(0, 255, count).round()[:, None].repeat(3, 1)
-
-
-@dataclass(frozen=True)
-class Request:
-    page: Page
-    bytes_per_pixel: float
-    channel: int | None = None
-
-    def one_channel(self, count: int) -> int:
-        if self.channel is None and count > 1:
-            raise InputError(f"the file has {count} channels; choose a channel from 0 to {count - 1}")
-        if not 0 <= (self.channel or 0) < count:
-            raise InputError(f"there is no channel {self.channel}; choose one from 0 to {count - 1}")
-        return self.channel or 0
-
-    def pages(self, count: int, noun: str = "pages") -> range:
-        if count > MAX_PAGES:
-            raise InputError(f"the file is over the limit of {MAX_PAGES:,} pages; split it")
-        if self.page is None and count > 1:
-            raise InputError(f"the file has {count} {noun}; choose a page from 0 to {count - 1}, or all")
-        if self.page != "all" and not 0 <= (self.page or 0) < count:
-            raise InputError(f"there is no page {self.page}; choose one from 0 to {count - 1}, or all")
-        return range(count) if self.page == "all" else range(self.page or 0, (self.page or 0) + 1)
-
-    def admit(self, pixels: int, height: int, width: int) -> None:
-        what = f"an image of {height:,} x {width:,} pixels" + (
-            f" with {pixels:,} in all" if pixels > height * width else ""
-        )
-        if not 0 < pixels <= MAX_PIXELS:
-            raise InputError(f"{what} is empty or over the limit of {MAX_PIXELS:,} pixels; crop it")
-        require_memory(pixels * self.bytes_per_pixel, what)

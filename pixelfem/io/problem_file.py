@@ -1,5 +1,6 @@
-"""The problem file: TOML that puts materials and conditions on an image or a polygon."""
+"""The problem file: TOML that puts materials and conditions on an image, a volume or a polygon."""
 
+import warnings
 from collections.abc import Callable
 from functools import partial
 from itertools import pairwise
@@ -10,16 +11,20 @@ import numpy as np
 from torch import Tensor
 
 from pixelfem._utils.files import PathLike
-from pixelfem._utils.limits import BYTES_PER_NODE, require_memory
-from pixelfem.errors import InputError
-from pixelfem.grid.grid import Grid, Spacing
+from pixelfem._utils.limits import BYTES_PER_NODE, bytes_per_node, require_memory
+from pixelfem.errors import InputError, PixelfemWarning
+from pixelfem.grid.grid import DIRECTIONS, Grid, Spacing
 from pixelfem.grid.masks import refined
 from pixelfem.grid.raster import as_polygon
 from pixelfem.homogenisation.contacts import LEAST_REFINEMENT, cut_corner_contacts
 from pixelfem.io import file_conditions
-from pixelfem.io.image_fields import checked_refinement, corners_of, field_of, painted_nodes
-from pixelfem.io.images import read_image
-from pixelfem.io.phases import Segmentation, is_colour, segment
+from pixelfem.io.calibration import Calibration
+from pixelfem.io.file_conditions import vector_text
+from pixelfem.io.image_fields import checked_refinement, corners_of, field_of
+from pixelfem.io.images import read_scan
+from pixelfem.io.phases import Segmentation, is_colour, painted_pixels, segment
+from pixelfem.io.pixels import Image, Page
+from pixelfem.io.thresholds import denoised
 from pixelfem.io.toml_tables import Table, is_finite, is_list, is_point, read_toml
 from pixelfem.materials.base import Material
 from pixelfem.materials.diffusion import Diffusion
@@ -31,20 +36,27 @@ from pixelfem.problem.polygon import grid_around
 from pixelfem.problem.problem import Problem
 
 FORMAT_VERSION = 1
-_FOR_IMAGES = ("page", "channel", "threshold", "cut_corners")
+_FOR_READING = ("page", "channel", "crop", "shape", "dtype", "dataset")
+_FOR_IMAGES = (*_FOR_READING, "threshold", "denoise", "cut_corners")
 _KEYS = ("version", "physics", "image", "polygon", "holes", "pixel_size", "refine", *_FOR_IMAGES, "plane", "periodic")
 _COEFFICIENTS = {1: ("conductivity",), 2: ("young", "poisson", "lam", "mu")}
 _SOURCE = {1: "source", 2: "body_force"}
 
 
+def _is_threshold(value: Any) -> bool:
+    return is_finite(value) or is_list(value) or (isinstance(value, str) and value.strip().lower().startswith("otsu"))
+
+
 def _is_size(size: Any) -> bool:
-    return min(size) > 0 if is_point(size) else is_finite(size) and size > 0
+    return min(size) > 0 if is_point(size) or is_point(size, 3) else is_finite(size) and size > 0
 
 
 class Loaded(NamedTuple):
     problem: Problem
     segmentation: Segmentation | None = None
     images: tuple[Path, ...] = ()
+    calibration: Calibration | None = None  # if the problem's lengths are the file's
+    page: Page = None
 
 
 class _File:
@@ -62,17 +74,45 @@ class _File:
         self.materials = top.tables(
             "material", ("pixels", "name", *_COEFFICIENTS[1], *_COEFFICIENTS[2], *_SOURCE.values())
         )
-        self.boundaries = top.tables("boundary", (*file_conditions.PLACES, *CONDITIONS[1], *CONDITIONS[2]))
+        self.boundaries = top.tables("boundary", (*file_conditions.PLACES, *CONDITIONS[1], *CONDITIONS[3]))
         other = 3 - components
-        foreign = [*_COEFFICIENTS[other], _SOURCE[other], *CONDITIONS[other], *["plane"] * (other == 2)]
+        foreign = [
+            *_COEFFICIENTS[other],
+            _SOURCE[other],
+            *CONDITIONS[1 if other == 1 else 3],
+            *["plane"] * (other == 2),
+        ]
         for table in (top, *self.materials, *self.boundaries):
             table.refuse(foreign, f"does not apply to {self.physics}")
         if not self.materials or ("image" in top) == ("polygon" in top):
             top.fail("a problem needs either an image or a polygon, and a [[material]]; add what is missing")
         self.refine = checked_refinement(top.entries.get("refine", 1))
-        self.pixel_size = top.get("pixel_size", _is_size, "a positive number, or a pair [x, y] of them", None)
+        self.pixel_size = top.get("pixel_size", _is_size, "a positive number, or one for each of x, y and z", None)
+        self.ndim = 2
 
-    def _spacing(self, default: float) -> Spacing:
+    def _settle_dimension(self, ndim: int) -> None:
+        self.ndim, kind = ndim, "a volume" if ndim == 3 else "an image"
+        if isinstance(self.pixel_size, list) and len(self.pixel_size) != ndim:
+            self.top.fail(f"pixel_size is {self.pixel_size}; for {kind} write one number, or {vector_text(ndim)}")
+        for table in (self.top, *self.boundaries):
+            table.refuse(["plane" if ndim == 3 else "uz"], f"does not apply to {kind}")
+
+    def _calibration(self, image: Image) -> Calibration | None:
+        """The image's, if the problem has its lengths. Only a volume takes them by default."""
+        if not (found := image.calibration) or (self.pixel_size is None and self.ndim == 3):
+            return found
+        ratios = np.broadcast_to(self.pixel_size or 1.0, self.ndim) / found.steps
+        if np.allclose(ratios, 1, rtol=1e-3):
+            return found
+        is_other_unit = self.pixel_size and np.allclose(ratios / 1e3 ** np.round(np.log10(ratios[0]) / 3), 1, rtol=1e-3)
+        if not is_other_unit:
+            message = (
+                f"the image has a {found.describe()}, but the problem has {self.pixel_size or 1}; check pixel_size"
+            )
+            warnings.warn(message, PixelfemWarning, stacklevel=2)
+        return None
+
+    def _spacing(self, default: Any) -> Spacing:
         size = self.pixel_size or default
         return tuple(step / self.refine for step in size) if isinstance(size, list) else size / self.refine
 
@@ -113,13 +153,18 @@ class _File:
                     table.fail(str(error))
             raise
 
+    def _is_vector(self, value: Any) -> bool:
+        return is_point(value, self.ndim)
+
     def _source(self, field: Any) -> Any:
         """The whole body's, plus each material's own."""
         key, tables = _SOURCE[self.components], [self.top, *self.materials]
         if not any(key in table for table in tables):
             return None
         rows = [
-            [table.number(key, 0)] if self.components == 1 else table.get(key, is_point, "[x, y]", [0, 0])
+            [table.number(key, 0)]
+            if self.components == 1
+            else table.get(key, self._is_vector, vector_text(self.ndim), [0] * self.ndim)
             for table in tables
         ]
         parts = [field(column.tolist()) for column in (np.array(rows[1:], dtype=np.float64) + rows[0]).T]
@@ -128,10 +173,17 @@ class _File:
     def _periodic(self) -> Periodic | None:
         if "periodic" not in self.top:
             return None
-        table = Table(self.top.entries["periodic"], "periodic", ("gradient", "x", "y"))
-        wanted = "[du/dx, du/dy]" if self.components == 1 else "[[dux/dx, dux/dy], [duy/dx, duy/dy]]"
-        gradient = table.get("gradient", lambda one: is_point(one) or is_list(one, is_point, 2), wanted, 0.0)
-        return Periodic(gradient, x=table.flag("x", True), y=table.flag("y", True))
+        names = DIRECTIONS[: self.ndim]
+        table = Table(self.top.entries["periodic"], "periodic", ("gradient", *names))
+        rows = [
+            f"[{', '.join(f'du{part}/d{name}' for name in names)}]"
+            for part in ([""] if self.components == 1 else names)
+        ]
+        wanted = rows[0] if self.components == 1 else f"[{', '.join(rows)}]"
+        gradient = table.get(
+            "gradient", lambda one: self._is_vector(one) or is_list(one, self._is_vector, self.ndim), wanted, 0.0
+        )
+        return Periodic(gradient, **{name: table.flag(name, True) for name in names})
 
     def _is_on_own_image(self, table: Table) -> bool:
         own = self.top.path("image", self.folder)
@@ -140,28 +192,39 @@ class _File:
     def on_image(self) -> Loaded:
         top, cuts = self.top, self.top.flag("cut_corners", False)
         top.refuse(["holes"], "is for a polygon")
-        refine, page = max(self.refine, LEAST_REFINEMENT * cuts), top.entries.get("page")
-        path, size = top.path("image", self.folder), BYTES_PER_NODE[self.components] * refine**2
-        image = read_image(path, page, bytes_per_pixel=size, channel=top.entries.get("channel"))
+        refine, reading = max(self.refine, LEAST_REFINEMENT * cuts), {key: top.entries.get(key) for key in _FOR_READING}
+        reading["dataset"] = top.text("dataset", None)
+
+        def size(ndim: int) -> float:
+            return bytes_per_node(1 if self.components == 1 else ndim, ndim) * refine**ndim
+
+        image = read_scan(top.path("image", self.folder), bytes_per_pixel=size, **reading)
+        image = denoised(image) if top.flag("denoise", False) else image
+        self._settle_dimension(ndim := image.ndim)
         selectors = [
             table.get("pixels", lambda _: True, 'a value, a range [low, high] or "#rrggbb"') for table in self.materials
         ]
         colours = [table.entries.get("where") for table in self.boundaries if self._is_on_own_image(table)]
         marks = [str(colour) for colour in colours if is_colour(colour)]
-        segmentation = segment(image, selectors, top.number("threshold", None), marks, "threshold = ")
+        threshold = top.get("threshold", _is_threshold, 'a number without quotes, a list of them, or "otsu"', None)
+        segmentation = segment(image, selectors, threshold, marks, "threshold = ")
 
         def field(amounts: list[Any]) -> Tensor:
             return refined(field_of(segmentation, selectors, amounts), refine)
 
         def painted(table: Table, colour: str) -> Tensor:
             if self._is_on_own_image(table) and colour in segmentation.paint:
-                return corners_of(segmentation.paint[colour], colour, refine)
-            canvas = image if self._is_on_own_image(table) else read_image(table.path("image", self.folder))
-            if canvas.shape[1:] != image.shape[1:]:
+                return corners_of(segmentation.paint[colour], colour, refine, ndim)
+            canvas = image
+            if not self._is_on_own_image(table):
+                canvas = read_scan(table.path("image", self.folder), ndim=ndim, crop=reading["crop"])
+            if canvas.shape[-ndim:] != image.shape[-ndim:]:
                 table.fail("its image has another size than the problem's; make them equal")
-            return painted_nodes(canvas, colour, refine=refine)
+            return corners_of(painted_pixels(canvas, colour), colour, refine, ndim)
 
-        grid = Grid((image.shape[1] * refine + 1, image.shape[2] * refine + 1), self._spacing(1.0))
+        calibration = self._calibration(image)
+        spacing = self._spacing(list(calibration.steps) if calibration and ndim == 3 else 1.0)
+        grid = Grid.checked([count * refine + 1 for count in image.shape[-ndim:]], spacing)
         for table in self.boundaries:
             table.refuse(["edge"], "is for a polygon")
         boundaries = [file_conditions.boundary(table, grid, painted) for table in self.boundaries]
@@ -174,7 +237,7 @@ class _File:
             problem, {str(one.key): table for one, table in zip(boundaries, self.boundaries, strict=True)}
         )
         images = tuple(table.path("image", self.folder) for table in (top, *self.boundaries) if "image" in table)
-        return Loaded(problem, segmentation, images)
+        return Loaded(problem, segmentation, images, calibration, reading["page"])
 
     def on_polygon(self) -> Loaded:
         import shapely
@@ -182,6 +245,7 @@ class _File:
         top, (table, *others) = self.top, self.materials
         top.refuse([*_FOR_IMAGES, "periodic"], "is for an image")
         table.refuse(["pixels"], "is for an image")
+        self._settle_dimension(2)
         if others:
             top.fail("a polygon has one material; for several, draw an image")
 

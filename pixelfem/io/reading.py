@@ -9,12 +9,13 @@ import numpy as np
 from pixelfem._utils.files import PathLike, about
 from pixelfem.errors import InputError
 from pixelfem.io.arrays import read_npy
+from pixelfem.io.folders import HEADER_SUFFIXES, RAW_SUFFIXES, SLICE_SUFFIXES, suffix_of
 from pixelfem.io.markers import Range, from_markers
 from pixelfem.io.problem_file import Loaded, read_problem_file
 from pixelfem.materials.base import Material
 from pixelfem.problem.problem import Problem
 
-_IMAGE_SUFFIXES = (".png", ".tif", ".tiff", ".bmp", ".jpg", ".jpeg", ".csv", ".pgm", ".ppm", ".pbm", ".pnm")
+_IMAGE_SUFFIXES = {*SLICE_SUFFIXES, *HEADER_SUFFIXES, *RAW_SUFFIXES, ".csv", ".zip"}
 
 
 def is_marker_array(path: PathLike) -> bool:
@@ -30,7 +31,7 @@ def load(path: PathLike, physics: str | None = None, **options: Any) -> Loaded:
     with about(path):
         if is_marker_array(path):
             return Loaded(from_markers(read_npy(path), physics, **options))
-        if Path(path).suffix.lower() in _IMAGE_SUFFIXES:
+        if suffix_of(Path(path)) in _IMAGE_SUFFIXES:
             raise InputError("an image holds no materials or conditions; `pixelfem init` writes a problem file for it")
         if options:
             raise InputError(f"{next(iter(options))} is an option for marker arrays; set it in the problem file")

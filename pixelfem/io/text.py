@@ -39,7 +39,7 @@ def printable(text: str) -> str:
     return re.sub("[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]", " ", text)
 
 
-def _decoded(content: bytes) -> str:
+def decoded(content: bytes) -> str:
     encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
     even, odd = content[:200:2].count(0), content[1:200:2].count(0)
     if encoding is None and max(even, odd) > len(content[:200]) / 4:  # UTF-16 without its mark
@@ -67,7 +67,7 @@ def read_text(path: PathLike, most_bytes: int) -> str:
         raise InputError(
             f"the file is over the limit of {most_bytes >> 20} MB for its kind; check that it is the right one"
         )
-    text = _decoded(Path(path).read_bytes()).lstrip("\ufeff").rstrip("\x1a\0")
+    text = decoded(Path(path).read_bytes()).lstrip("\ufeff").rstrip("\x1a\0")
     if "\0" in text:
         raise InputError("this is not a text file; check that it is the right one")
     return re.sub("\r+\n?", "\n", text)

@@ -10,17 +10,9 @@ import numpy as np
 
 from pixelfem._utils.files import PathLike
 from pixelfem.errors import InputError
-from pixelfem.io.pixels import (
-    MAX_PAGES,
-    MIN_IS_WHITE,
-    PALETTE_INDICES,
-    Array,
-    Image,
-    Request,
-    from_samples,
-    grey_ramp,
-    turned,
-)
+from pixelfem.io.calibration import Calibration, of_tiff
+from pixelfem.io.pixels import MIN_IS_WHITE, PALETTE_INDICES, Array, Image, from_samples, grey_ramp, turned
+from pixelfem.io.request import MAX_PAGES, MOST_CHANNELS, Request
 
 
 class _Plane(NamedTuple):
@@ -78,17 +70,35 @@ def _slices(pages: list[Any], axes: str, shape: tuple[int, ...], planes_are_slic
     return [[plane for number in row for plane in planes(number)] for row in numbers.tolist()]
 
 
+def _require_spatial_axes(series: list[Any], are_separate: bool) -> None:
+    """The pages of a film, or of several stacks, are no volume."""
+    axes = [(letter, size) for letter, size in zip(series[0].axes, series[0].shape, strict=True) if size > 1]
+    if times := dict(axes).get("T"):
+        raise InputError(
+            f"the file has a time axis of {times} frames; choose a page, or all for a batch. If the frames are slices, "
+            "say so in ImageJ's Image > Properties, and save it again"
+        )
+    if len(leading := [size for letter, size in axes if letter not in "CSYX"]) > 1:
+        raise InputError(
+            f"the file has {leading[0]} stacks, along a time or channel axis; save one of them, or choose a page"
+        )
+    if are_separate and len(series) > 1:
+        raise InputError(f"the file has {len(series)} separate images; save one of them, or choose a page")
+
+
 def _stack(file: Any, request: Request) -> list[list[_Plane]]:
     pages = [page for page in islice(file.pages, 4 * MAX_PAGES + 1) if not getattr(page, "is_reduced", False)]
     if not pages:
         raise EOFError("a page is missing")
     if len(pages) > 4 * MAX_PAGES:
         request.pages(len(pages))
-    planes_are_slices = request.page is not None and _may_be_stack(pages[0])
+    planes_are_slices = (request.page is not None or request.ndim == 3) and _may_be_stack(pages[0])
     if not (file.is_imagej or file.is_ome or file.is_shaped) or file.series[0].kind in ("generic", "uniform"):
         stack = [one for page in pages for one in _slices([page], page.axes, page.shape, planes_are_slices)]
     else:
         whole = [series for series in file.series if not series.keyframe.is_reduced]
+        if request.takes_volumes:
+            _require_spatial_axes(whole, file.is_ome)
         stack = [one for series in whole for one in _slices(list(series), series.axes, series.shape, planes_are_slices)]
     if file.is_imagej and file.imagej_metadata.get("images", 1) > sum(map(len, stack)):
         raise EOFError("a slice is missing")
@@ -98,6 +108,12 @@ def _stack(file: Any, request: Request) -> list[list[_Plane]]:
 def _chosen(stack: list[list[_Plane]], request: Request) -> list[_Plane]:
     # Without a word on its axes, tifffile files the slices of an ImageJ or OME stack as channels.
     if len(stack) == 1 and len(stack[0]) > 1 and request.channel is None:
+        if (
+            request.takes_volumes
+            and len(stack[0]) <= MOST_CHANNELS
+            and stack[0][0].page.parent.series[0].axes[0] == "C"
+        ):
+            raise InputError(f"the file has {len(stack[0])} channels or slices; choose a channel or a page, or all")
         return [stack[0][index] for index in request.pages(len(stack[0]), "channels or slices")]
     return [stack[index][request.one_channel(len(stack[index]))] for index in request.pages(len(stack))]
 
@@ -114,7 +130,7 @@ def _stored(page: Any, skipped: int) -> Array:
     return handle.read_array(page.parent.byteorder + first.dtype.char, first.size).reshape(first.shaped)
 
 
-def _image(plane: _Plane, stored: Array) -> Image:
+def _image(plane: _Plane, stored: Array, calibration: Calibration | None) -> Image:
     from tifffile import PHOTOMETRIC
 
     page = plane.page.keyframe
@@ -132,7 +148,9 @@ def _image(plane: _Plane, stored: Array) -> Image:
         facts = {"meaning": MIN_IS_WHITE}
         if samples.dtype.kind in "bu" and page.bitspersample <= 16:
             facts["palette"] = grey_ramp(int(white) + 1)[::-1]
-    image = turned(from_samples(samples, colours, white, **facts), page.tags.valueof("Orientation"))
+    image = turned(
+        from_samples(samples, colours, white, calibration=calibration, **facts), page.tags.valueof("Orientation")
+    )
     is_grey = (samples[:, :, 1:3] == samples[:, :, :1]).all() and (image.opaque is None or image.opaque.all())
     return replace(image, may_be_stack=colours == 3 and not is_grey and _may_be_stack(page))
 
@@ -152,12 +170,15 @@ def read_tiff(path: PathLike, request: Request) -> list[Image]:
             pages = {(id(plane.page), plane.skipped): plane.page.keyframe for plane in planes}
             first = planes[0].page.keyframe
             sizes = [page.size // page.samplesperpixel * max(1, page.samplesperpixel // 4) for page in pages.values()]
-            request.admit(sum(sizes), first.imagelength, first.imagewidth)
-            images, last = [], None
+            height, width = (first.imagelength, first.imagewidth)[
+                :: -1 if first.tags.valueof("Orientation", 1) > 4 else 1
+            ]
+            request.admit(len(planes), height, width, decoded=sum(sizes))
+            images, last, calibration = [], None, of_tiff(file)
             for plane in planes:
                 if (key := (id(plane.page), plane.skipped)) != last:
                     last, stored = key, _stored(plane.page, plane.skipped)
-                images.append(_image(plane, stored))
+                images.append(request.cut(_image(plane, stored, calibration)))
             return images
     finally:
         logger.removeFilter(note)  # type: ignore[arg-type]

@@ -71,8 +71,8 @@ def is_list(value: Any, of: Callable[[Any], bool] = is_finite, length: int | Non
     return isinstance(value, list) and len(value) == (length or len(value) or 1) and all(map(of, value))
 
 
-def is_point(value: Any) -> bool:
-    return is_list(value, length=2)
+def is_point(value: Any, ndim: int = 2) -> bool:
+    return is_list(value, length=ndim)
 
 
 class Table:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from pixelfem._utils.files import PathLike, atomic_write
-from pixelfem.grid.grid import DIRECTIONS, axis_of, sign_of
+from pixelfem.grid.grid import DIRECTIONS, Grid, axis_of, sign_of
 from pixelfem.io.text import printable
 from pixelfem.materials.elastic import LinearElastic, NeoHookean
 from pixelfem.solver.solution import Solution
@@ -36,7 +36,7 @@ def _fields(solution: Solution) -> dict[str, dict[str, Tensor]]:
     points |= {} if solution.std is None else {"std": solution.std[0]}
     points |= {f"boundary {name}": region.nodes for name, region in problem.boundaries.items()}
     cells = dict(zip(problem.material.coefficients, problem.material.fields(solution.u), strict=True))
-    cells |= {"domain": problem.inside, "vtkGhostType": (~problem.inside).to(torch.uint8) * _HIDDEN_CELL}
+    cells |= {"domain": problem.inside} | hidden_outside(problem.inside)
     if problem.components == 1:
         cells["flux"] = solution.flux[0]
     else:
@@ -50,21 +50,29 @@ def _fields(solution: Solution) -> dict[str, dict[str, Tensor]]:
 
 def write_vti(path: PathLike, solution: Solution) -> None:
     """For a batch of one."""
-    problem = solution.problem
+    write_grid(path, solution.problem.grid, _fields(solution), {"converged": solution.converged})
+
+
+def hidden_outside(inside: Tensor) -> dict[str, Tensor]:
+    return {"vtkGhostType": (~inside).to(torch.uint8) * _HIDDEN_CELL}
+
+
+def write_grid(path: PathLike, grid: Grid, sections: dict[str, dict[str, Tensor]], facts: dict[str, Tensor]) -> None:
+    """`sections` has the "PointData" and the "CellData", each [C, *grid] by name. The `facts` are lists of numbers."""
     # An image is a volume of one slice.
-    extent = " ".join(f"0 {count}" for count in (*problem.grid.cells[::-1], 0)[:3])
-    origin = " ".join(map(repr, (*problem.origin, 0)[:3]))
-    steps = " ".join(map(repr, (*problem.grid.steps, problem.grid.steps[0])[:3]))
-    grid = f'Origin="{origin}" Spacing="{steps}"'
+    extent = " ".join(f"0 {count}" for count in (*grid.cells[::-1], 0)[:3])
+    origin = " ".join(map(repr, (*grid.origin, 0)[:3]))
+    steps = " ".join(map(repr, (*grid.steps, grid.steps[0])[:3]))
     with atomic_write(path) as file:
         file.write(b'<?xml version="1.0" encoding="UTF-8"?>\n')
         file.write(b'<VTKFile type="ImageData" version="1.0" byte_order="LittleEndian" header_type="UInt64">\n')
-        file.write(f'<ImageData WholeExtent="{extent}" {grid}>\n<FieldData>\n'.encode())
-        file.write(_data_array("converged", solution.converged.view(1, 1, 1)))
+        file.write(f'<ImageData WholeExtent="{extent}" Origin="{origin}" Spacing="{steps}">\n<FieldData>\n'.encode())
+        file.writelines(_data_array(name, numbers.reshape(1, 1, -1)) for name, numbers in facts.items())
         file.write(f'</FieldData>\n<Piece Extent="{extent}">\n'.encode())
-        for section, fields in _fields(solution).items():
-            active = f' {"Scalars" if problem.components == 1 else "Vectors"}="u"' * ("u" in fields)
-            file.write(f"<{section}{active}>\n".encode())
+        for section, fields in sections.items():
+            active = next((name for name in fields if name.split("_")[0] == "u"), None)
+            choice = f' {"Scalars" if len(fields[active]) == 1 else "Vectors"}="{active}"' if active else ""
+            file.write(f"<{section}{choice}>\n".encode())
             file.writelines(_data_array(*entry) for entry in fields.items())
             file.write(f"</{section}>\n".encode())
         file.write(b"</Piece>\n</ImageData>\n</VTKFile>\n")

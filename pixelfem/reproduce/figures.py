@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from pixelfem.io import plots
+from pixelfem.io.drawing import new_figure, save_figure
 from pixelfem.nn import Model
 from pixelfem.reproduce.experiments import Case, LoadCurve
 from pixelfem.reproduce.scoring import Answers
@@ -19,6 +20,13 @@ if TYPE_CHECKING:
 Shown = dict[str, Solution]
 
 _TITLES = {"bayes": "Bayesian mean", "bayes-cold": "cold-start mean", "multilevel": "multilevel network"}
+_CAPTIONS = {
+    "fields": "fields",
+    "cuts": "along the middle row",
+    "losses": "training",
+    "meshes": "deformed meshes",
+    "reactions": "reactions",
+}
 _MARKERS = {"trained": "o", "interpolated": "s", "extrapolated": "^"}
 
 
@@ -27,7 +35,7 @@ def _fields(problems: list[Shown]) -> "Figure":
     lines = [(shown, c) for shown in problems for c in range(components)]
     names = ["exact", *(name for name in problems[0] if name not in ("exact", "constant guess"))]
     spreads = [name for name in names if problems[0][name].std is not None]
-    figure, axes = plots.new_figure(len(lines), len(names) + len(spreads), 2.4, 1.8)
+    figure, axes = new_figure(len(lines), len(names) + len(spreads), 2.4, 1.8)
     for (shown, c), row in zip(lines, axes, strict=True):
         exact = shown["exact"]
         within = exact.u[0, c][exact.problem.domain[0, 0]]
@@ -42,13 +50,13 @@ def _fields(problems: list[Shown]) -> "Figure":
             )
             figure.colorbar(colours, ax=axis, shrink=0.9).ax.tick_params(labelsize=7)
             axis.set_title(title + ("", ", " + ("ux", "uy")[c])[components - 1], fontsize=9)
-            axis.set_axis_off()
+            axis.tick_params(labelsize=7)
     return figure
 
 
 def _cuts(problems: list[Shown]) -> "Figure":
     """Along the middle row of the domain. The second line shows the errors, since the bands are too thin otherwise."""
-    figure, axes = plots.new_figure(2, len(problems), 4.2, 2.4)
+    figure, axes = new_figure(2, len(problems), 4.2, 2.4)
     for shown, (field_axis, error_axis) in zip(problems, axes.T, strict=True):
         exact = shown["exact"]
         domain, c = exact.problem.domain[0, 0], int(exact.u[0].abs().amax((1, 2)).argmax())
@@ -71,21 +79,21 @@ def _cuts(problems: list[Shown]) -> "Figure":
 
 
 def _meshes(problems: list[Shown]) -> "Figure":
-    figure, axes = plots.new_figure(1, len(problems), 3.8, 3.2)
+    figure, axes = new_figure(1, len(problems), 3.8, 3.2)
     for shown, axis in zip(problems, axes[0], strict=True):
         problem, scale = shown["exact"].problem, plots.magnification(shown["exact"])
         plots.draw_mesh(axis, problem, plots.positions(problem), colors="0.7", label="undeformed")
         for name, colour, width in (("exact", "black", 1.4), ("network", "tab:orange", 0.6)):
             points = plots.positions(problem, scale * shown[name].u[0])
             plots.draw_mesh(axis, problem, points, every_element=True, colors=colour, linewidths=width, label=name)
-        axis.set(aspect="equal", title="" if scale == 1 else f"displacement x {scale:g}")
+        axis.set(aspect="equal", xlabel="x", ylabel="y", title="" if scale == 1 else f"displacement x {scale:g}")
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
     return figure
 
 
 def _reactions(curve: LoadCurve, found: Answers) -> "Figure":
     names = [name for name in found["trained"] if name != "exact"]
-    figure, axes = plots.new_figure(1, len(names), 4.2, 3.2)
+    figure, axes = new_figure(1, len(names), 4.2, 3.2)
     for name, axis in zip(names, axes[0], strict=True):
         exact: list[tuple[float, float]] = []
         for group, solutions in found.items():
@@ -111,7 +119,7 @@ def _histories(models: dict[str, Model]) -> "Figure":
         for key, label in (("loss", "loss"), ("residual_noise", "Sigma_2")):
             if history and key in history[0]:
                 curves.append((f"{name}: {label}", [one["step"] for one in history], [one[key] for one in history]))
-    figure, axes = plots.new_figure(1, max(1, len(curves)), 2.9, 2.4)
+    figure, axes = new_figure(1, max(1, len(curves)), 2.9, 2.4)
     for (title, steps, values), axis in zip(curves, axes[0], strict=False):
         # The energy falls to a level that depends on the problems, so only its excess shows progress.
         is_excess = title == "network: loss" and models["network"].report["recipe"]["loss"] == "energy"
@@ -134,4 +142,5 @@ def draw_all(folder: Path, case: Case, models: dict[str, Model], found: Answers)
     if case.curve:
         figures["reactions"] = _reactions(case.curve, found)
     for name, figure in figures.items():
-        plots.save_figure(folder / f"{name}.png", figure, dpi=90)
+        figure.suptitle(f"{folder.name}: {_CAPTIONS[name]}", fontsize=11)
+        save_figure(folder / f"{name}.png", figure, dpi=90)

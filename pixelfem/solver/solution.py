@@ -14,7 +14,7 @@ from torch import Tensor
 
 from pixelfem._utils.tensors import moved, row_numbers, two_sum
 from pixelfem.errors import InputError
-from pixelfem.grid.element import Gradient, gauss_gradients
+from pixelfem.grid.element import Gradient, gauss_gradients, mean_gradient
 from pixelfem.ops import reference
 from pixelfem.problem import weak_form
 from pixelfem.problem.problem import Problem
@@ -190,10 +190,14 @@ class Solution:
             raise InputError(f"a solution for {self.problem.physics} has no {name}; ask for {instead}")
 
         def mean(u: Tensor, problem: Problem, remainder: Tensor | None) -> Tensor:
-            points = gauss_gradients(u, problem.inside, problem.spacing)
+            def at_points(field: Tensor) -> list[Gradient]:
+                if problem.material.linear and name != "J":
+                    return [mean_gradient(field, problem.inside, problem.spacing)]
+                return gauss_gradients(field, problem.inside, problem.spacing)
+
+            points = at_points(u)
             if remainder is not None:
-                rests = gauss_gradients(remainder, problem.inside, problem.spacing)
-                points = [list(map(torch.add, *pair)) for pair in zip(points, rests, strict=True)]
+                points = [list(map(torch.add, *pair)) for pair in zip(points, at_points(remainder), strict=True)]
             values = [at_point(problem.material, point) for point in points]
             return sum(values[1:], values[0]) / len(values)
 
@@ -270,7 +274,7 @@ class Solution:
         Raises:
             InputError: the solution has no such field.
         """
-        return Solution._draw(self[index], field, axes, scale)
+        return Solution._draw(self[index], field, axes, scale, f"problem {index % len(self)}" * (len(self) > 1))
 
     def __getitem__(self, index: Any) -> "Solution":
         """As for a `Problem`."""

@@ -13,7 +13,7 @@
 namespace pixelfem {
 
 const InstructionSet& instruction_set() {
-  static const InstructionSet emulated{"emulated", &cuda::kernels, nullptr, nullptr, nullptr, cuda::aggregate};
+  static const InstructionSet emulated{"emulated", &cuda::kernels, nullptr, nullptr, nullptr, cuda::aggregate, nullptr};
   return emulated;
 }
 

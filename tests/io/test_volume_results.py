@@ -49,7 +49,7 @@ def test_each_slice_shows_the_field_where_its_axes_say(tmp_path):
     panels = solution.plot("uz").axes[:3]
     assert [panel.get_xlabel() + panel.get_ylabel() for panel in panels] == ["xy", "xz", "yz"]
     for panel in panels:
-        picture, (across, _, at) = panel.images[0], panel.get_title().splitlines()[-1].split()
+        picture, (across, _, at) = panel.images[0], panel.get_title().split()[-3:]
         left, right, bottom, top = picture.get_extent()
         rows, columns = picture.get_array().shape
         corner = {panel.get_xlabel(): left + (right - left) / columns / 2, across: float(at)}

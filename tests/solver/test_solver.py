@@ -172,7 +172,8 @@ def test_a_signal_stops_a_solve_inside_native_code(monkeypatch, method):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(aggregation, "_WORK_ON_CPU", 10**15)
+    advance = aggregation.Hierarchy._advance
+    monkeypatch.setattr(aggregation.Hierarchy, "_advance", lambda *arguments: advance(*arguments[:-1], 10**9))
     anchoring = exact.anchor(pulled(pf.LinearElastic, 10 ** (9 * torch.rand(1, 200, 200).double())))
     tangent = exact.Tangent(anchoring.problem, anchoring.problem.zero_guess(), anchoring.robin)
     solver, rhs = exact.LinearSolver(method, 10**9), torch.randn_like(tangent.state) * anchoring.problem.free

@@ -3,6 +3,7 @@
 
 #include <cmath>
 #include <cstring>
+#include <limits>
 
 #include "rows.h"
 #include "set_up.h"
@@ -34,10 +35,13 @@ class Body {
         nodes_(header.nodes()),
         flags_(nodes_),
         robin_(given.robin_terms ? C * nodes_ * sizeof(T) : 0),
-        moduli_(C > 1 ? (header.margin() + nodes_) * sizeof(T) : 0) {
+        moduli_(C > 1 ? (header.margin() + nodes_) * sizeof(T) : 0),
+        cells_(given.finite_volumes ? (header.margin() + nodes_) * sizeof(uint32_t) : 0) {
     flags = flags_.as<uint8_t>(), robin = robin_.as<T>();
     weights = zeros<T>(of_grid::weights, header.margin() + nodes_) + header.margin();
-    cells = zeros<uint32_t>(of_grid::cells, header.margin() + nodes_) + header.margin();
+    // The iteration of finite volumes does without the numbers of the cells.
+    cells = system.finite_volumes ? cells_.as<uint32_t>() : zeros<uint32_t>(of_grid::cells, header.margin() + nodes_);
+    cells += header.margin();
     moduli = C > 1 ? moduli_.as<T>() + header.margin() : weights;
     choose_units();
     find_unknowns();
@@ -46,7 +50,8 @@ class Body {
       if constexpr (Law::solvable && Law::components == C) weigh_elements<Law>();
     });
     list_robin_terms();
-    weigh_nodes();
+    if (system.finite_volumes) weigh_volumes();
+    else weigh_nodes();
     list_spans();
     find_periods();
   }
@@ -88,7 +93,7 @@ class Body {
 
   const Allocate& allocate_;
   const int64_t nodes_;
-  Memory flags_, robin_, moduli_;
+  Memory flags_, robin_, moduli_, cells_;
   std::vector<Seam> seams_;
   double largest_ = 0;  // coefficient
 
@@ -142,6 +147,7 @@ class Body {
         for (int64_t node = first; node < end; ++node) marks[node] |= unknown[node] << c;
       }
     });
+    if (system.finite_volumes) return;
     const bool* const wraps = system.wraps;
     for (int32_t slice = 0; slice < sizes[2] - wraps[2]; ++slice) {
       for (int32_t row = 0; row < sizes[1] - wraps[1]; ++row) {
@@ -171,7 +177,7 @@ class Body {
         uint8_t corners = 0;
         PIXELFEM_UNROLL
         for (int corner = 0; corner < 1 << D; ++corner) corners |= flags[element + to_corner(corner)];
-        if (!corners) continue;
+        if (!(system.finite_volumes ? flags[element] : corners)) continue;
         Material<double, K> material{};
         for (int k = 0; k < K; ++k) material.coefficient[k] = coefficient(k, {column, row, slice}) * inverse_largest;
         const double at_rest = Law::top_modulus({}, material);
@@ -281,6 +287,39 @@ class Body {
     });
     parallel_for(C * nodes_, 1 << 16, [&](int64_t begin, int64_t end) {
       for (int64_t i = begin; i < end; ++i) inverse[i] = system.unknown[i] && inverse[i] > 0 ? 1 / inverse[i] : 0;
+    });
+  }
+
+  // By the diagonal of the operator, which bounds the eigenvalues by two.
+  void weigh_volumes() {
+    header.top = 2;
+    inverse = zeros<T>(of_grid::inverse, nodes_);
+    T halves[D];
+    for (int axis = 0; axis < D; ++axis) halves[axis] = static_cast<T>(2 * conductance(axis));
+    each_row(elements, [&](int32_t row, int32_t slice) {
+      const Index start{0, row, slice};
+      const int64_t first = at(start), last = elements[0] - 1;
+      const T* const own = weights + first;
+      T* const sums = inverse + first;
+      const auto add = [&](int axis, int64_t begin, int64_t end, int64_t to) {
+        const T half = halves[axis];
+        // The least number keeps two pores from giving NaN.
+        for (int64_t i = begin; i < end; ++i)
+          sums[i] += half * own[i + to] / (own[i] + own[i + to] + std::numeric_limits<T>::min());
+      };
+      for (int axis = 0; axis < D; ++axis) {
+        const int64_t stride = to_corner(1 << axis), across = (elements[axis] - 1) * stride;
+        add(axis, 0, last + 1, stride), add(axis, 0, last + 1, -stride);
+        if (!system.wraps[axis] || across == 0) continue;
+        if (axis == 0) add(0, 0, 1, last), add(0, last, last + 1, -last);
+        else if (start[axis] == 0) add(axis, 0, last + 1, across);
+        else if (start[axis] == elements[axis] - 1) add(axis, 0, last + 1, -across);
+      }
+      uint8_t* const marks = flags + first;
+      for (int64_t i = 0; i <= last; ++i) {
+        const T diagonal = own[i] * sums[i] + (marks[i] & kHasRobin ? robin[first + i] : 0);
+        sums[i] = (diagonal > 0) / (diagonal + (diagonal <= 0)), marks[i] |= (marks[i] & kUnknown) * kTouched;
+      }
     });
   }
 

@@ -22,7 +22,7 @@ struct InLanes : LinkByLink {
   }
 
   static PIXELFEM_INLINE Lanes at(const float* values) {
-    return bit_cast<Lanes>(*reinterpret_cast<const float (*)[4]>(values));
+    return bit_cast<Lanes>(*reinterpret_cast<const float(*)[4]>(values));
   }
   static PIXELFEM_INLINE Lanes next(Lanes a) { return pick<1, 2, 0>(a); }
   static PIXELFEM_INLINE Lanes before(Lanes a) { return pick<2, 0, 1>(a); }
@@ -161,8 +161,21 @@ struct IterationOnThreads {
   static void run(const Work& work) { Iteration<OnThreads, T, D, C>(work, OnThreads{}).run(); }
 };
 
+template <int D>
+void outflow_of_rows(const Call& call) {
+  constexpr bool kInsulated[3] = {};
+  const Outflow<double, double, D> task(call, kInsulated);
+  const int64_t columns = task.counts[0], rows = task.counts[1];
+  parallel_for(rows * task.counts[2], divide_up(8192, columns), [&](int64_t begin, int64_t end) {
+    for (int64_t line = begin; line < end; ++line)
+      task({0, int32_t(line % rows), int32_t(line / rows), int32_t(columns)});
+  });
+}
+
 }  // namespace
 
 void aggregate(const Work& work) { aggregation::dispatch<IterationOnThreads>(*work.header, work); }
+
+void outflow(const Call& call) { call.cells == Cells::voxels ? outflow_of_rows<3>(call) : outflow_of_rows<2>(call); }
 
 }  // namespace pixelfem::PIXELFEM_ISA

@@ -24,7 +24,7 @@ class Pieces {
         hinges_(body.header.nodes()) {
     describe_faces();
     find_pieces();
-    find_hinges();
+    if (!body.system.finite_volumes) find_hinges();
     draft.link([&](uint32_t cell, Rows<T, C>& rows) { link(cell, rows); });
   }
 
@@ -215,6 +215,10 @@ class Pieces {
         const bool is_inner = halved_[axis] && (i >> axis & 1) != side;
         if (!is_inner || !(piece.elements >> (i ^ 1 << axis) & 1)) link_face(cell, element, axis, side, is_inner, rows);
       }
+      if (body_.system.finite_volumes) {
+        if (body_.flags[first] & Grid::kHasRobin) link_to_side(cell, element, rows);
+        continue;
+      }
       uint8_t hinges = 0, all = 0xff, any = 0;
       PIXELFEM_UNROLL
       for (int corner = 0; corner < kCorners; ++corner) {
@@ -269,6 +273,11 @@ class Pieces {
                  lattice_);
       }
     }
+  }
+
+  // The Robin term of a finite volume spans half an element, and a block's centre is twice as far from the side.
+  void link_to_side(uint32_t cell, const Index& element, Rows<T, C>& rows) const {
+    rows.add(cell, kNoCell, kGround, point_spring(body_.robin[body_.at(element)] / 2, element, 0), lattice_);
   }
 
   // Through the element to each corner that is prescribed, or on to the surroundings through a Robin term.

@@ -201,7 +201,8 @@ void set_up(const System& system, const Allocate& allocate) {
   Header& header = *allocated<Header>(allocate, of_grid::header, 1) = {};
   std::snprintf(header.law, sizeof(header.law), "%s", grid.law);
   header.ndim = grid.cells == Cells::voxels ? 3 : 2, header.components = system.components;
-  header.is_double = system.needs_double;
+  header.is_double = system.needs_double, header.finite_volumes = system.finite_volumes;
+  std::copy_n(system.wraps, 3, header.wraps);
   header.width = grid.width, header.height = grid.height, header.depth = grid.depth;
   std::copy_n(grid.spacing, 3, header.spacing);
   const bool is_large = header.nodes() > 1'000'000;

@@ -13,6 +13,7 @@ struct System {
   int components;
   bool wraps[3];        // along the columns, the rows and the slices
   bool needs_double;    // in the cycle
+  bool finite_volumes;  // instead of the elements, for diffusion
   const bool* unknown;  // [C, nodes]
   int64_t robin_terms;
   const int64_t* robin_ends;  // [2, E], positions in [C, nodes]

@@ -1,6 +1,7 @@
 """Aggregation multigrid, which follows the material. It is set up on the host, and runs on the CPU or a GPU."""
 
 import math
+from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
 
 import torch
@@ -48,37 +49,28 @@ def _iterations_left(first: float, now: float, tolerance: float, done: float) ->
     return math.ceil(done * math.log(now / tolerance) / math.log(first / now))
 
 
-class Aggregation:
-    """The hierarchy for the tangent of one problem. It serves any right-hand side."""
+class Hierarchy:
+    """The native levels for one system: a law's tangent at `fields`, or with `finite_volumes` diffusion by those."""
 
-    def __init__(self, tangent: Tangent) -> None:
-        problem = tangent.problem
-        self._free, self._robin = problem.free, tangent.robin
-        self._device = problem.device if library.has_kernels(problem.device) else torch.device("cpu")
-        material = _with_kernels(problem.material)
-        self._stand_in = None if problem.material.law else material
-        needs_double = float(contrast(problem)) > _MOST_CONTRAST_IN_FLOAT32 or max(problem.shape) > _LONGEST_IN_FLOAT32
+    def __init__(
+        self,
+        unknown: Tensor,
+        robin: RobinTerms,
+        fields: list[Tensor],
+        law: str,
+        steps: Sequence[float],
+        periodic: Sequence[int],
+        contrast: float,
+        finite_volumes: bool = False,
+    ) -> None:
+        self._device = unknown.device if library.has_kernels(unknown.device) else torch.device("cpu")
+        needs_double = contrast > _MOST_CONTRAST_IN_FLOAT32 or max(unknown.shape) > _LONGEST_IN_FLOAT32
         with library.interruptible():
             arrays = torch.ops.pixelfem._aggregation_set_up(
-                *(tensor.cpu().contiguous() for tensor in (problem.free, *tangent.robin)),
-                self._fields(tangent, torch.device("cpu")),
-                material.law,
-                list(problem.grid.steps),
-                problem.periodic.directions if problem.periodic else [],
-                needs_double,
+                *(tensor.cpu().contiguous() for tensor in (unknown, *robin)),
+                *(fields, law, list(steps), list(periodic), needs_double, finite_volumes),
             )
         self._arrays = arrays[:_ON_HOST] + [one.to(self._device) if len(one) else one for one in arrays[_ON_HOST:]]
-
-    def fits(self, problem: Problem, robin: RobinTerms) -> bool:
-        """For a problem of the same material."""
-        pairs = zip((self._free, *self._robin), (problem.free, *robin), strict=True)
-        return all(kept.shape == given.shape and torch.equal(kept, given) for kept, given in pairs)
-
-    def _fields(self, tangent: Tangent, device: torch.device) -> list[Tensor]:
-        material, state = self._stand_in or tangent.problem.material, tangent.state
-        if material.linear:  # its tangent is the same everywhere
-            state = torch.zeros((), dtype=state.dtype, device=device).expand_as(state)
-        return [state.to(device), *material.map(lambda field: field.to(device)).fields(state)]
 
     def _start(self, rhs: Tensor, tolerance: Tensor) -> list[Tensor]:
         """The residual, the state of the iteration and its workspace."""
@@ -93,6 +85,44 @@ class Aggregation:
     def _advance(self, fields: list[Tensor], work: list[Tensor], iterations: int) -> None:
         with library.interruptible():
             torch.ops.pixelfem._aggregation_iterate(self._arrays, fields, *work, iterations)
+
+    def descend(self, fields: list[Tensor], x: Tensor, residual: Tensor) -> Iterator[float]:
+        """Conjugate gradients on `x` and its `residual`, in place, for as long as they can go on. Each iteration
+        yields how far it has lowered twice the energy."""
+        _, progress, _ = work = self._start(residual, residual.new_zeros(1))
+        outcome = _RUNNING if 0 < float(progress[0]) < math.inf else _REACHED
+        while outcome == _RUNNING:
+            self._advance(fields, [x, *work], 1)
+            _, _, _, outcome, _, slope, length, _ = progress.tolist()
+            yield length * slope
+
+
+class Aggregation(Hierarchy):
+    """The hierarchy for the tangent of one problem. It serves any right-hand side."""
+
+    def __init__(self, tangent: Tangent) -> None:
+        problem = tangent.problem
+        self._free, self._robin = problem.free, tangent.robin
+        material = _with_kernels(problem.material)
+        self._stand_in = None if problem.material.law else material
+        fields, periodic = (
+            self._fields(tangent, torch.device("cpu")),
+            problem.periodic.directions if problem.periodic else [],
+        )
+        super().__init__(
+            problem.free, tangent.robin, fields, material.law, problem.grid.steps, periodic, float(contrast(problem))
+        )
+
+    def fits(self, problem: Problem, robin: RobinTerms) -> bool:
+        """For a problem of the same material."""
+        pairs = zip((self._free, *self._robin), (problem.free, *robin), strict=True)
+        return all(kept.shape == given.shape and torch.equal(kept, given) for kept, given in pairs)
+
+    def _fields(self, tangent: Tangent, device: torch.device) -> list[Tensor]:
+        material, state = self._stand_in or tangent.problem.material, tangent.state
+        if material.linear:  # its tangent is the same everywhere
+            state = torch.zeros((), dtype=state.dtype, device=device).expand_as(state)
+        return [state.to(device), *material.map(lambda field: field.to(device)).fields(state)]
 
     def preconditioner(self, tangent: Tangent) -> LinearMap:
         """One cycle, for a loop of conjugate gradients other than the native one."""

@@ -1,0 +1,105 @@
+"""The size of a pixel or voxel, as files state it."""
+
+import html
+import math
+import re
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from pixelfem.io.text import printable
+
+_METRES = {"pm": 1e-12, "Å": 1e-10, "nm": 1e-9, "µm": 1e-6, "mm": 1e-3, "cm": 1e-2, "m": 1.0, "inch": 0.0254}
+_SPELLINGS = {
+    "µm": r"(u|µ|μ|\\u00b5|\\u03bc|micro)(m|ns?|met(er|re)s?)",
+    "nm": "nm|nanomet(er|re)s?",
+    "mm": "mm|millimet(er|re)s?",
+    "cm": "cm|centimet(er|re)s?",
+    "m": "m|met(er|re)s?",
+    "Å": r"å|\\u00c5|\\u212b|angstroms?",
+    "inch": "in|inch(es)?",
+    "": "pixels?|px|unknown|none",
+}
+# Up to here, square dots are a screen's or a printer's, and say nothing about the specimen.
+_FINEST_PRINT_DPI = 1201
+
+
+class Calibration(NamedTuple):
+    steps: tuple[float, ...]  # along x, y and z
+    unit: str
+    source: str
+
+    def describe(self) -> str:
+        size = " x ".join(f"{step:.6g}" for step in self.steps)
+        return (
+            f"{'voxel' if len(self.steps) == 3 else 'pixel'} size {f'{size} {self.unit}'.strip()}, from {self.source}"
+        )
+
+
+def unit_named(text: Any) -> str:
+    word = printable(str(text or "")).strip()[:20]
+    return next((unit for unit, pattern in _SPELLINGS.items() if re.fullmatch(pattern, word.lower())), word)
+
+
+def calibrated(steps: Sequence[Any], units: Any, source: str) -> Calibration | None:
+    """From one unit, or one for each step. Only the first steps that are positive numbers count, if there are two."""
+    names = [unit_named(unit) for unit in (units if isinstance(units, list) else [units] * len(steps))]
+    found: list[float] = []
+    for step, name in zip(steps, names, strict=False):
+        if step is None or not 0 < float(step) < math.inf:
+            break
+        factor = _METRES[name] / _METRES[names[0]] if name in _METRES and names[0] in _METRES else 1
+        found.append(float(f"{float(step) * factor:.7g}"))  # many formats keep float32, or a fraction near it
+    return Calibration(tuple(found), names[0], source) if len(found) > 1 else None
+
+
+def of_resolution(dots: Sequence[float], unit: str, source: str) -> Calibration | None:
+    """From the pixels in one unit along x and y. Without a unit they give the pixel's shape alone."""
+    if not all(0 < count < math.inf for count in dots):
+        return None
+    is_square = math.isclose(*dots, rel_tol=1e-3)
+    if not unit:
+        return None if is_square else calibrated([1, dots[0] / dots[1]], "", source)
+    if is_square and dots[0] * _METRES["inch"] / _METRES[unit] < _FINEST_PRINT_DPI:
+        return None
+    return calibrated([_METRES[unit] * 1e6 / count for count in dots], "µm", source)
+
+
+def _of_ome(description: str) -> Calibration | None:
+    pixels = re.search(r"<(?:\w+:)?Pixels\s[^>]*", description)
+    facts = {
+        key: html.unescape(text)
+        for key, _, text in re.findall(r"""(\w+)\s*=\s*(["'])(.*?)\2""", pixels[0] if pixels else "")
+    }
+    units = [facts.get(f"PhysicalSize{name}Unit", "µm") for name in "XYZ"]
+    return calibrated([facts.get(f"PhysicalSize{name}") for name in "XYZ"], units, "the OME metadata")
+
+
+def _of_imagej(facts: dict[str, Any], dots: list[float]) -> Calibration | None:
+    unit = unit_named(facts.get("unit"))
+    if not (unit or "spacing" in facts):
+        return None
+    # ImageJ leaves out a spacing of one. tifffile, which poses as version 1.11a, leaves out what it was not told.
+    depth = facts.get("spacing", None if str(facts.get("ImageJ")) == "1.11a" else 1)
+    steps = [*(1 / count if count else 1 for count in dots), depth and abs(float(depth))]
+    return calibrated(steps, [unit, facts.get("yunit", unit), facts.get("zunit", unit)], "ImageJ's metadata")
+
+
+def _dots(count: int, length: int) -> float:
+    """ImageJ cuts the pixels in a unit off after six decimals. This finds the shortest size that they can come from."""
+    sizes = (float(f"{length / count:.{digits}g}") for digits in range(1, 8) if length == 10**6)
+    return next((1 / size for size in sizes if count <= length / size < count + 1), count / length)
+
+
+def of_tiff(file: Any) -> Calibration | None:
+    tags = file.pages.first.tags
+    fractions = [tags.valueof(name, (0, 1)) for name in ("XResolution", "YResolution")]
+    dots = [_dots(count, length) if count and length else 0 for count, length in fractions]
+    found = (
+        _of_ome(file.ome_metadata)
+        if file.is_ome
+        else _of_imagej(file.imagej_metadata, dots)
+        if file.is_imagej
+        else None
+    )
+    unit = {2: "inch", 3: "cm", 4: "mm", 5: "µm"}.get(tags.valueof("ResolutionUnit", 2), "")
+    return found or of_resolution(dots, unit, "the TIFF file's resolution")

@@ -1,0 +1,92 @@
+"""Grey levels into classes: Otsu's thresholds, and a median against noise."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import pairwise
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from pixelfem.errors import InputError
+from pixelfem.io.pixels import Array, Image
+
+# A number, several in rising order, "otsu" or "otsu:N".
+Threshold = float | Sequence[float] | str | None
+
+_MOST_CLASSES, _FINE_BINS, _MOST_BINS = 16, 1 << 16, 1024
+_SIDE_OF_A_SAMPLE = 128
+
+
+def _histogram(levels: Array) -> tuple[Array, Array, Array]:
+    """The lowest and the highest level of each bin that has any, and their counts."""
+    low, high = float(levels.min()), float(levels.max())
+    is_exact = levels.dtype.kind != "f" and high - low < _FINE_BINS
+    count, top = (int(high - low) + 1, high + 1) if is_exact else (_FINE_BINS, high if high > low else low + 1)
+    counts, width = np.zeros(count), (top - low) / count
+    for part in np.array_split(levels.ravel(), 1 + levels.size // 2**20):
+        counts += np.bincount(
+            ((part.astype(np.float64) - low) / width).astype(np.intp).clip(max=count - 1), minlength=count
+        )
+    starts = low + width * (used := np.flatnonzero(counts))
+    return starts, starts + (0 if is_exact else width), counts[used]
+
+
+def otsu(levels: Array, classes: int) -> list[float]:
+    """The cuts that leave the least variance within the classes. Each lies midway between two levels that occur."""
+    lows, highs, counts = _histogram(levels)
+    if len(counts) < classes:
+        raise InputError(
+            f"the image has {len(counts)} grey levels, too few for {classes} classes; leave the threshold out"
+        )
+    centres = (lows + highs) / 2 - lows[0]
+    # Where a class may start. The best split up to each place follows from those with one class less.
+    places = np.unique(np.linspace(0, len(counts), _MOST_BINS + 1).round().astype(np.intp))
+    sizes, sums = (np.concatenate([[0], np.cumsum(terms)])[places] for terms in (counts, counts * centres))
+    size, total = sizes - sizes[:, None], sums - sums[:, None]
+    merit = np.where(size > 0, total**2 / np.maximum(size, 1), -np.inf)
+    best, choices = merit[0], []
+    for _ in range(classes - 1):
+        choices.append((best[:, None] + merit).argmax(0))
+        best = (best[:, None] + merit).max(0)
+    ends = [len(places) - 1]
+    for choice in choices[::-1]:
+        ends.append(int(choice[ends[-1]]))
+    return [float(f"{(highs[first - 1] + lows[first]) / 2:.10g}") for first in places[ends[:0:-1]]]
+
+
+def cuts_of(threshold: Any, levels: Array, phases: int) -> list[float]:
+    """Otsu's method makes one class for each phase that is listed, and at least two."""
+    if isinstance(threshold, str) and (named := re.fullmatch(r"otsu(?::(\d{1,2}))?", threshold.strip().lower())):
+        if not 2 <= (classes := int(named[1] or max(phases, 2))) <= _MOST_CLASSES:
+            raise InputError(f"Otsu's method cannot make {classes} classes; ask for 2 to {_MOST_CLASSES}")
+        return otsu(levels, classes)
+    cuts = list(threshold) if isinstance(threshold, list | tuple) else [threshold]
+    are_numbers = cuts and all(isinstance(cut, Real) and not isinstance(cut, bool) and cut == cut for cut in cuts)
+    if not are_numbers or any(first >= second for first, second in pairwise(cuts)):
+        raise InputError(
+            f"threshold is {threshold!r}; give a number, several in rising order, otsu, or otsu:N for N classes"
+        )
+    return cuts
+
+
+def denoised(image: Image) -> Image:
+    """By the median of each pixel or voxel and all that touch it. That keeps edges, and makes no new values."""
+    from scipy.ndimage import median_filter
+
+    window = (3 if image.ndim == 3 else 1, 3, 3, 1)[: image.values.ndim]
+    values = image.values.astype(np.float32) if image.values.dtype == np.float16 else image.values
+    return replace(
+        image, values=median_filter(values, window, mode="nearest"), meaning=f"{image.meaning}, after a median"
+    )
+
+
+def share_of_specks(labels: Array, ndim: int) -> float:
+    """Of the pixels or voxels in the middle of an image, those that differ from all that share a face with them."""
+    middle = labels[
+        tuple(slice(max(size - _SIDE_OF_A_SAMPLE, 0) // 2, (size + _SIDE_OF_A_SAMPLE) // 2) for size in labels.shape)
+    ]
+    axes = [axis for axis in range(3 - ndim, 3) if middle.shape[axis] > 2]
+    differences = [middle != np.roll(middle, step, axis) for axis in axes for step in (1, -1)]
+    return float(np.all(differences, 0).mean()) if differences else 0.0
