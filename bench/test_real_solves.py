@@ -49,7 +49,7 @@ def test_bone(measure, threads, tmp_path, solver):
 
 @pytest.mark.parametrize("solver", rivals("muGrid"))
 def test_cast_iron(measure, threads, solver):
-    """Both must give eight decimals of a tight solve. For that muGrid needs a tolerance of 1e-7."""
+    """Both must give eight decimals of a tight solve. For that muGrid needs 1e-7 on its residual, and we 1e-10."""
     threads(2 if solver == "two threads" else 1)
     graphite = problems.reference_volume("ggg40_100.raw")[None] == 87
     iron = pf.LinearElastic.from_young(np.where(graphite, 39.7, 210), np.where(graphite, 0.2225, 0.3))
@@ -57,7 +57,7 @@ def test_cast_iron(measure, threads, solver):
     if solver == "muGrid":
         run = partial(volume_peers().mugrid_stiffness, lam, mu, 1e-7)
     else:
-        run = lambda: pf.effective(iron, periodic=True).tensor[0].numpy()  # noqa: E731
+        run = lambda: pf.effective(iron, periodic=True, tol=1e-10).tensor[0].numpy()  # noqa: E731
     column = measure(("cast iron, six load cases", solver), run, rounds=1)[:, 1]
     tight = [94.19608744, 233.16141642, 92.87917326, -0.77676095, 0.22786814, -0.21523666]
     assert column == pytest.approx(tight, abs=3e-8)

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import tifffile
 from helpers import run_program
 from PIL import Image
 
@@ -20,6 +21,11 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 def blocks(page, language="python"):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+
+
+def name_of(toml):
+    """A problem file that starts with its name is solved by its page's commands."""
+    return (found := re.match(r"# (\w+\.toml)\n", toml)) and found[1]
 
 
 def commands(page):
@@ -40,6 +46,12 @@ def test_the_commands_run(page, tmp_path, monkeypatch, capsys):
     """Training is cut to one step. The targets of make, which this test is a part of, are only planned."""
     monkeypatch.chdir(tmp_path)
     Image.fromarray(np.pad(np.zeros((5, 8), np.uint8), 4, constant_values=255)).save("slice.png")
+    tifffile.imwrite("scan.tif", np.pad(np.full((4, 5, 6), 200, np.uint8), 3, constant_values=40))
+    if page.name.startswith("tutorial"):  # which makes its own input first
+        Path("input.py").write_text(blocks(page)[0], encoding="utf-8")
+        runpy.run_path("input.py")
+    for text in filter(name_of, blocks(page, "toml")):
+        Path(name_of(text)).write_text(text, encoding="utf-8")
     for program, *arguments in commands(page):
         arguments += ["--steps", "1"] * bool({"train", "reproduce"} & {*arguments})
         if program == "pixelfem":
@@ -52,7 +64,9 @@ def test_the_commands_run(page, tmp_path, monkeypatch, capsys):
             subprocess.run([*launchers[program], *arguments], check=True, timeout=300)
 
 
-@pytest.mark.parametrize("text", [text for page in PAGES for text in blocks(page, "toml")], ids=lambda _: "toml")
+@pytest.mark.parametrize(
+    "text", [text for page in PAGES for text in blocks(page, "toml") if not name_of(text)], ids=lambda _: "toml"
+)
 def test_the_problem_files_solve(text, tmp_path):
     (tmp_path / "problem.toml").write_text(text, encoding="utf-8")
     assert pf.solve(pf.read_problem(tmp_path / "problem.toml")).u.any()

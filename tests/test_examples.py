@@ -29,6 +29,11 @@ def test_the_mbb_beam_ends_at_the_published_compliances(run):
     assert run("topology")[:2] == pytest.approx([216.81, 233.71], rel=1e-3)
 
 
+def test_the_designed_cell_comes_near_the_bound_of_hashin_and_shtrikman(run):
+    found, bound = run("cell_design")
+    assert 0.93 * bound < found <= bound
+
+
 def test_the_own_law_starts_as_the_built_in_one_and_stiffens(run):
     built_in, own = run("own_law").values()
     assert own[0] == pytest.approx(built_in[0], rel=1e-3)

@@ -11,7 +11,7 @@ from pixelfem.errors import InputError
 # The exact solver's peak on an image, with the problem's own arrays, by the number of components.
 BYTES_PER_NODE = {1: 250, 2: 800}
 _BYTES_PER_VOXEL = {1: 100, 3: 300}
-BYTES_PER_FINITE_VOLUME = 70
+BYTES_PER_FINITE_VOLUME = 60
 
 _CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 

@@ -109,7 +109,10 @@ def effective(
     plan = Plan(periodic, refine, cut_corners, axis, scheme, bounds, tol, fields)
     plan.check(is_solid := image.components > 1 if phases is None else poisson is not None)
     reading = {"page": page, "channel": channel, "crop": crop, "shape": shape, "dtype": dtype, "dataset": dataset}
-    notes = ["a periodic cell" if periodic else "fixed sides", *["corner contacts cut"] * cut_corners]
+    notes = [
+        "a periodic cell" if periodic else "fixed sides" + ", which give an upper bound" * is_solid,
+        *["corner contacts cut"] * cut_corners,
+    ]
     notes += [_SCHEMES[scheme]] * (bounds or scheme != "fem")
     if phases is None:
         given = {"poisson": poisson, "threshold": threshold, "denoise": denoise or None, **reading}

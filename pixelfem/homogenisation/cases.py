@@ -1,6 +1,5 @@
 """The load cases of a cell, and what a scheme returns for one."""
 
-import math
 from itertools import combinations
 from typing import NamedTuple, Protocol
 
@@ -8,9 +7,8 @@ import torch
 from torch import Tensor
 
 from pixelfem.grid.grid import DIRECTIONS, Grid
+from pixelfem.homogenisation.settling import Settled
 from pixelfem.materials.base import Material
-
-_LEAST_ACCEPTABLE_IMBALANCE = 1e-4
 
 
 def voigt_order(ndim: int) -> list[tuple[int, int]]:
@@ -35,11 +33,6 @@ def directions_of(gradient: Tensor) -> tuple[int, ...]:
     return tuple(gradient.any(0).nonzero()[:, 0].tolist())
 
 
-def acceptable_imbalance(tol: float | None) -> float:
-    """The error of a flow is the square root of the energy's."""
-    return max(_LEAST_ACCEPTABLE_IMBALANCE, math.sqrt(tol or 0))
-
-
 class Cell(NamedTuple):
     """How a cell is solved. Without `tol`, as far as the solver goes."""
 
@@ -49,14 +42,11 @@ class Cell(NamedTuple):
 
 
 class Response(Protocol):
-    """The field under one mean gradient. Its work is twice its energy."""
+    """The field under one mean gradient."""
 
     gradient: Tensor
     u: Tensor
-    work: float
-    error: float  # by how much that work may be too high
-    imbalance: float  # the largest relative difference between inflow, outflow and the work's measure of them
-    iterations: int
+    settled: Settled
 
     def work_on(self, others: list[tuple[Tensor, Tensor]]) -> list[float]:
         """Of its forces, on fields that are each given with their mean gradient."""

@@ -81,8 +81,8 @@ def homogenise(given: Material, cell: Cell, scheme: str, cases: Sequence[int], k
         response: Response | None = next(responses)
         if response is None:
             continue
-        work[case, case], errors[case] = response.work, response.error
-        imbalance, iterations = max(imbalance, response.imbalance), iterations + response.iterations
+        work[case, case], errors[case], own_imbalance, own_iterations, _ = response.settled
+        imbalance, iterations = max(imbalance, own_imbalance), iterations + own_iterations
         if is_coupled := _are_coupled(material, cell):
             for other, mutual in zip(
                 solved, response.work_on([one[:2] for one in solved.values()]) if solved else [], strict=True

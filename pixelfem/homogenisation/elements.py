@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from itertools import product
 from typing import Any
 
@@ -15,42 +15,36 @@ from pixelfem._utils.tensors import per_node
 from pixelfem.errors import ConvergenceError, PixelfemWarning
 from pixelfem.grid.grid import Grid, axis_of
 from pixelfem.grid.masks import Mask
-from pixelfem.homogenisation.cases import Cell, acceptable_imbalance, directions_of, voigt_order
+from pixelfem.homogenisation.cases import Cell, directions_of, voigt_order
 from pixelfem.homogenisation.clusters import Clusters
+from pixelfem.homogenisation.settling import Settled, acceptable_imbalance, settle
 from pixelfem.materials.base import Material
+from pixelfem.problem.loads import with_loads
 from pixelfem.problem.periodic import Periodic
 from pixelfem.problem.problem import Problem
-from pixelfem.solver.estimate import excess_energy
 from pixelfem.solver.solution import Solution
 from pixelfem.solver.solve import Solver
-from pixelfem.solver.status import describe_failures
+from pixelfem.solver.status import Status, describe_failures
+from pixelfem.solver.tangent import Tangent
 
-_TIGHTEST_RTOL = 1e-8
-# The first solve goes to this many times the square root of the tolerance on the energy, which usually suffices.
-_FIRST_RTOL = 0.3
+
+def _force(solution: Solution) -> Tensor:
+    def force(u: Tensor, problem: Problem, remainder: Tensor | None) -> Tensor:
+        whole = problem.material.internal_force(u, problem.spacing)
+        return whole if remainder is None else whole.add_(problem.material.internal_force(remainder, problem.spacing))
+
+    return solution._precisely(force)
 
 
 @dataclass
 class _Response:
     gradient: Tensor
     u: Tensor
-    work: float
+    settled: Settled
     solution: Solution
-    error: float = 0.0
-    imbalance: float = 0.0
-    iterations: int = 0
-
-    def force(self) -> Tensor:
-        def force(u: Tensor, problem: Problem, remainder: Tensor | None) -> Tensor:
-            whole = problem.material.internal_force(u, problem.spacing)
-            return (
-                whole if remainder is None else whole.add_(problem.material.internal_force(remainder, problem.spacing))
-            )
-
-        return self.solution._precisely(force)
 
     def work_on(self, others: list[tuple[Tensor, Tensor]]) -> list[float]:
-        force = self.force().flatten()
+        force = _force(self.solution).flatten()
         return [float(force @ u.flatten()) for u, _ in others]
 
     def fields(self) -> dict[str, Tensor]:
@@ -69,49 +63,62 @@ def _linear_field(gradient: Tensor, grid: Grid) -> Tensor:
     return reduce(torch.add, terms, like).expand(-1, -1, *grid.shape)
 
 
-def _imbalance(response: _Response, linear: Tensor) -> float:
-    """How far the work is from that of the boundary forces."""
-    problem = response.solution.problem
-    held: Any = ... if problem.periodic else problem.fixed.nonzero(as_tuple=True)
-    force = response.force()[held]
-    # With u = 0 at one end and u = L at the other, the two give L times the inflow and the outflow.
-    if problem.periodic or problem.components > 1:
-        return abs(float(force.mul_(linear[held]).sum()) / response.work - 1)
-    shifts = 0.0, float(linear[held].max())
-    return max(abs(float((force * (linear[held] - shift)).sum()) / response.work - 1) for shift in shifts)
+def _imbalance(force: Tensor, work: float, problem: Problem, gradient: Tensor) -> float:
+    """How far the work is from that of the forces on the sides."""
+    grid = problem.grid
+    if problem.periodic:
+        sides = [(one, force[grid.side(grid.sides[2 * one + 1])].flatten(2).sum(2)[0]) for one in range(grid.ndim)]
+        works = [sum(float(total @ gradient[:, one]) * grid.lengths[one] for one, total in sides)]
+    else:
+        held = problem.fixed.nonzero(as_tuple=True)
+        values = problem.values[held]
+        # With u = 0 at one end and u = L at the other, the two give L times the inflow and the outflow.
+        works = [float(force[held] @ (values - shift)) for shift in (0, values.max())[: 1 + (problem.components == 1)]]
+    return max(abs(one / work - 1) for one in works) if work > 0 else math.inf
 
 
+def _to_tolerance(solver: Solver, problem: Problem, gradient: Tensor, tol: float, negligible: float) -> _Response:
+    """From the uniform gradient, until the work has settled."""
+    anchoring, material = solver._set_up.anchor(problem), problem.material
+    u = anchoring.problem.constrain(_linear_field(gradient, problem.grid)).contiguous()
+    tangent = Tangent(anchoring.problem, u, anchoring.robin)
+    hierarchy = solver._set_up.solver.hierarchy(tangent)
+
+    def balance() -> tuple[float, float, Tensor]:
+        if problem.periodic:
+            problem.periodic._repeat_in_place(u, problem.domain, problem.grid)
+        force, work = material.internal_force(u, problem.spacing), 2 * float(material.stored_energy(u, problem.spacing))
+        imbalance = _imbalance(force, work, problem, gradient)
+        if problem.periodic:
+            problem.periodic._fold_in_place(force)
+        return work, imbalance, torch.where(anchoring.problem.free, force.neg_(), force.new_zeros(()), out=force)
+
+    found = settle(balance, partial(hierarchy.descend, [u, *material.fields(u)], u), tol, negligible)
+    iterations = torch.tensor([found.iterations], device="cpu")
+    return _Response(gradient, u, found, Solution(problem, u, [Status.CONVERGED], iterations, ["aggregation"]))
+
+
+@torch.no_grad()
 def _converged(solver: Solver, gradient: Tensor, tol: float | None, negligible: float) -> _Response | None:
-    """Nothing if its work is negligible."""
-    problem, iterations = solver.problem, 0
-    guess = linear = _linear_field(gradient, problem.grid)
-    given: Any = {"gradient": gradient[None]} if problem.periodic else {"values": linear}
-    rtol = _FIRST_RTOL * math.sqrt(tol or 0)
-    while True:
-        is_last = rtol <= _TIGHTEST_RTOL
-        with warnings.catch_warnings(action="ignore", category=PixelfemWarning):  # loose parts carry nothing
-            starts_afresh = tol is None and not problem.periodic
-            solution = solver.solve(
-                **given, rtol=max(rtol, _TIGHTEST_RTOL), guess=None if starts_afresh else guess, on_failure="return"
-            )
-        iterations += int(solution.iterations)
-        if (work := 2 * float(solution.stored_energy)) <= negligible:  # converged or not, it is an upper bound
-            return None
-        response = _Response(gradient, solution.u, work, solution, iterations=iterations)
-        response.imbalance, acceptable = _imbalance(response, linear), acceptable_imbalance(tol)
-        if not solution.converged.all() or (is_last and not response.imbalance <= acceptable):
-            failure = describe_failures(solution.status) or "rounding is in the way"
-            raise ConvergenceError(
-                f"inflow and outflow differ by {response.imbalance:.1e} of the flow: {failure}. "
-                "Or leave the weakest phase out"
-            )
-        if is_last or not tol:
-            return response
-        response.error = 2 * float(excess_energy(solution.u, solution.problem, solver._set_up))
-        if (excess := max(math.sqrt(response.error / (tol * work)), response.imbalance / acceptable)) <= 1:
-            return response
-        rtol, guess = rtol / (2 * excess), solution.u
-        del solution, response
+    """Nothing if its work is negligible. Where rounding keeps the work from settling, the solver itself takes over."""
+    linear, is_periodic = _linear_field(gradient, solver.problem.grid), bool(solver.problem.periodic)
+    given: Any = {"gradient": gradient[None]} if is_periodic else {"values": linear}
+    if tol:
+        response = _to_tolerance(solver, with_loads(solver.problem, **given), gradient, tol, negligible)
+        if response.settled.is_reached:
+            return response if response.settled.work > negligible else None
+        del response
+    with warnings.catch_warnings(action="ignore", category=PixelfemWarning):  # loose parts carry nothing
+        solution = solver.solve(**given, guess=linear if is_periodic else None, on_failure="return")
+    if (work := 2 * float(solution.stored_energy)) <= negligible:  # converged or not, it is an upper bound
+        return None
+    imbalance = _imbalance(_force(solution), work, solution.problem, gradient)
+    if not (solution.converged.all() and imbalance <= acceptable_imbalance(tol)):
+        failure = describe_failures(solution.status) or "rounding is in the way"
+        raise ConvergenceError(
+            f"inflow and outflow differ by {imbalance:.1e} of the flow: {failure}. Or leave the weakest phase out"
+        )
+    return _Response(gradient, solution.u, Settled(work, 0.0, imbalance, int(solution.iterations)), solution)
 
 
 def _least_work(material: Material, inside: Mask, grid: Grid) -> float:

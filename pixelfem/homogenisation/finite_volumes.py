@@ -5,30 +5,24 @@ and the few on the cell's sides are here.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import islice
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from pixelfem._utils.progress import working
 from pixelfem.errors import ConvergenceError
 from pixelfem.grid.grid import Grid, axis_of, sign_of
 from pixelfem.grid.masks import Mask, ends_along
-from pixelfem.homogenisation.cases import Cell, acceptable_imbalance, directions_of
+from pixelfem.homogenisation.cases import Cell, directions_of
 from pixelfem.homogenisation.clusters import Clusters
+from pixelfem.homogenisation.settling import Settled, settle
 from pixelfem.materials.base import Material
 from pixelfem.solver.preconditioners.aggregation import Hierarchy
 from pixelfem.solver.robin import RobinTerms
-
-_TIGHTEST, _MOST_ROUNDS, _MOST_ITERATIONS = 1e-13, 6, 1000
-# The gains of the iterations to come are taken to fall at a rate between these. The first ones fall unusually fast.
-_FASTEST, _SLOWEST = 0.3, 0.95
-# Below this share of a round's first work, rounding spoils the sum of its gains.
-_DEEPEST = 1e-9
 
 
 def _on_elements(u: Tensor) -> Tensor:
@@ -131,8 +125,8 @@ class _System:
         for faces in _outer_faces(self.conductivity, self.cell, u, gradient):
             yield faces._replace(conductance=faces.conductance * next(faces.beside(self.kept))[1])
 
-    def balance(self, u: Tensor, gradient: Tensor, residual: Tensor) -> tuple[float, float]:
-        """Writes what flows into each element to `residual`. Returns the work of u, and its imbalance."""
+    def balance(self, u: Tensor, gradient: Tensor, residual: Tensor) -> tuple[float, float, Tensor]:
+        """The work of u, its imbalance, and in `residual` what flows into each element."""
         grid = self.cell.grid
         torch.ops.pixelfem._finite_volume_outflow(u, self.conductivity[None], list(grid.steps), residual)
         work, flows = float(residual.flatten() @ u.flatten()), []
@@ -143,19 +137,15 @@ class _System:
                 elements.add_(flow, alpha=sign)
             if gradient[0, faces.direction]:
                 flows.append(float(flow.sum()) * grid.lengths[faces.direction])
-        residual.neg_()
-        return work, max(abs(flow / work - 1) for flow in flows) if work > 0 else math.inf
+        return work, max(abs(flow / work - 1) for flow in flows) if work > 0 else math.inf, residual.neg_()
 
 
 @dataclass
 class _Response:
     gradient: Tensor
     u: Tensor
+    settled: Settled
     system: _System
-    work: float = 0.0
-    error: float = math.inf
-    imbalance: float = math.inf
-    iterations: int = 0
 
     def work_on(self, others: list[tuple[Tensor, Tensor]]) -> list[float]:
         conductivity = self.system.conductivity * self.system.kept
@@ -172,41 +162,18 @@ class _Response:
         return {"u": _on_elements(self.u)[None, None], "domain": kept[None], "flux": flux[None]}
 
 
-def _still_to_gain(gains: Sequence[float]) -> float:
-    """Twice the rest of a geometric series, at the slower rate of the last two."""
-    rates = [after / before for before, after in zip(gains[-3:-1], gains[-2:], strict=False) if before > 0]
-    rate = min(max(*rates, _FASTEST), _SLOWEST) if len(gains) > 2 and rates else _SLOWEST
-    return 2 * gains[-1] * rate / (1 - rate)
-
-
 def _converged(system: _System, gradient: Tensor) -> _Response:
-    """Each iteration lowers the work by an amount that is known, so those amounts say when it has settled."""
     cell, (direction,) = system.cell, directions_of(gradient)
     u = torch.zeros(system.unknown.shape, dtype=torch.float64, device="cpu")
     centres = torch.add(*ends_along(cell.grid._line(direction, u), axis_of(direction))) / 2
     torch.where(system.kept, centres, u.new_zeros(()), out=_on_elements(u))
-    response, residual, acceptable = _Response(gradient, u, system), torch.zeros_like(u), acceptable_imbalance(cell.tol)
-    aim = tol = max(cell.tol or 0, _TIGHTEST)
-    response.work, response.imbalance = system.balance(u, gradient, residual)
-    for _ in range(_MOST_ROUNDS):
-        gains, start, response.error = [], response.work, 0.0
-        with working("iterating", 100) as bar:
-            for gain in islice(system.hierarchy.descend(system.fields, u, residual), _MOST_ITERATIONS):
-                gains.append(gain)
-                response.error, work = _still_to_gain(gains), start - sum(gains)
-                if not response.error > aim * work > aim * _DEEPEST * start:
-                    break
-                bar.update(max(int(100 * math.log(response.error / work) / math.log(aim)) - bar.n, 0))
-        response.iterations += len(gains)
-        response.work, response.imbalance = system.balance(u, gradient, residual)
-        if response.error <= tol * response.work and response.imbalance <= acceptable:
-            response.error += _TIGHTEST * response.work  # for rounding
-            return response
-        aim = max(aim / 100, _TIGHTEST**2)
-    raise ConvergenceError(
-        f"inflow and outflow differ by {response.imbalance:.1e} of the flow in the finite volumes, after "
-        f"{response.iterations} iterations; leave the weakest phase out, or use the finite elements"
-    )
+    balance = partial(system.balance, u, gradient, torch.zeros_like(u))
+    if not (found := settle(balance, partial(system.hierarchy.descend, system.fields, u), cell.tol)).is_reached:
+        raise ConvergenceError(
+            f"inflow and outflow differ by {found.imbalance:.1e} of the flow in the finite volumes, after "
+            f"{found.iterations} iterations; leave the weakest phase out, or use the finite elements"
+        )
+    return _Response(gradient, u, found, system)
 
 
 def responses(material: Material, clusters: Clusters, cell: Cell, gradients: Tensor) -> Iterator[_Response]:

@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from pixelfem.grid.grid import DIRECTIONS, Grid
-from pixelfem.homogenisation.cases import acceptable_imbalance, case_names
+from pixelfem.homogenisation.cases import case_names
+from pixelfem.homogenisation.settling import acceptable_imbalance
 
 # Of the upper bound. A narrower bracket is within what a segmentation can tell.
 _WORTH_REFINING = 0.02

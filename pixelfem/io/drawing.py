@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 FIGURE_FORMATS = (".png", ".svg", ".pdf")
 # This share of the values at either end is off the scale, if it would stretch that by more than half.
 _OUTLIERS, _STRETCH = 0.005, 0.5
-_FEWEST_TO_TRIM = 50
+_FEWEST_TO_TRIM, _ROUNDING = 50, 1e-7
 
 
 def as_array(tensor: Tensor) -> Array:
@@ -67,7 +67,7 @@ class ColourScale(NamedTuple):
         if not trims or len(values) < _FEWEST_TO_TRIM:
             return cls(least, greatest, least, greatest)
         low, high = np.partition(values, [left_out, -1 - left_out])[[left_out, -1 - left_out]].tolist()
-        allowed = _STRETCH * (high - low) if high - low > 1e-6 * max(abs(low), abs(high)) else np.inf
+        allowed = _STRETCH * (high - low) if high - low > _ROUNDING * max(abs(low), abs(high)) else np.inf
         return cls(
             least, greatest, least if low - least <= allowed else low, greatest if greatest - high <= allowed else high
         )
@@ -75,7 +75,7 @@ class ColourScale(NamedTuple):
     @property
     def limits(self) -> dict[str, Any]:
         """Rounding in a uniform field gets no colours of its own."""
-        margin = max(1e-6 * abs(self.high) - (self.high - self.low), 0)
+        margin = 0.1 * abs(self.high) * (self.high - self.low <= _ROUNDING * abs(self.high))
         return {"vmin": self.low - margin, "vmax": self.high + margin}
 
     @property
@@ -85,7 +85,7 @@ class ColourScale(NamedTuple):
 
     def describe(self, label: str) -> str:
         """With enough digits to tell the two ends apart."""
-        for digits in range(4, 8):
+        for digits in range(4 if max(abs(self.least), abs(self.greatest)) < 1e4 else 5, 8):
             if (least := f"{self.least:.{digits}g}") != (greatest := f"{self.greatest:.{digits}g}"):
                 return f"{label} from {least} to {greatest}"
         return f"{label} = {least}"

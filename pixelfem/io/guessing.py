@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pixelfem.errors import InputError
-from pixelfem.io import blends, phases
+from pixelfem.io import appearance, blends, phases
 from pixelfem.io.phases import Selector
 from pixelfem.io.pixels import PALETTE_INDICES, Array, Image
 from pixelfem.io.thresholds import Threshold, cuts_of
@@ -28,14 +28,14 @@ def _has_one_shade(image: Image, opaque: Array) -> bool:
     from scipy.ndimage import binary_erosion
 
     core, is_palette = binary_erosion(opaque, np.ones((1, 7, 7))), image.meaning == PALETTE_INDICES
-    levels = phases.grey_levels(image, as_shown=is_palette)[core if core.any() else opaque]
+    levels = appearance.grey_levels(image, as_shown=is_palette)[core if core.any() else opaque]
     return bool(np.ptp(levels) < _ONE_SHADE * (255 if is_palette else image.white))
 
 
 def _labels(image: Image, found: Array) -> Guess:
     """Each value is a phase. Thousands of grains are one, beside the lowest label."""
     if image.values.ndim == 4:
-        return Guess([phases.selector_of(image, code) for code in found[::-1]])
+        return Guess([appearance.selector_of(image, code) for code in found[::-1]])
     numbers = [int(code) if code == int(code) else float(str(code)) for code in found[::-1]]
     return Guess(numbers if len(numbers) <= _MOST_LABELS else [[numbers[-2], numbers[0]], numbers[-1]])
 
@@ -63,13 +63,13 @@ def _valleys(levels: Array, opaque: Array) -> list[float]:
 
 
 def _by_brightness(image: Image, opaque: Array) -> Guess:
-    levels = phases.grey_levels(image, as_shown=image.meaning == PALETTE_INDICES)
+    levels = appearance.grey_levels(image, as_shown=image.meaning == PALETTE_INDICES)
     lowest, highest, valleys = levels[opaque].min(), levels[opaque].max(), _valleys(levels, opaque)
     is_whole = bool((levels == np.rint(levels)).all())
     ends = [int(end) if is_whole else float(end) for end in (lowest, highest)]
     cuts = [float(np.floor(cut) + 0.5 if is_whole else cut) for cut in valleys]
     if len(cuts) < 2:
-        return Guess([ends[1], ends[0]], cuts[0] if cuts else phases.middle_level(image))
+        return Guess([ends[1], ends[0]], cuts[0] if cuts else appearance.middle_level(image))
     starts = [
         ends[0],
         *(int(cut + 0.5) if is_whole else float(np.nextafter(levels.dtype.type(cut), np.inf)) for cut in cuts),
@@ -80,7 +80,7 @@ def _by_brightness(image: Image, opaque: Array) -> Guess:
 
 def _by_colour(image: Image, opaque: Array) -> Guess | None:
     """A drawing's own colours or greys, if the other pixels pass for blends of them."""
-    colours = phases.shown_colours(image)
+    colours = appearance.shown_colours(image)
     pure = blends.plateaus(colours, opaque)
     pure = [one for at, one in enumerate(pure) if not blends.is_thin_mixture(colours, one, np.delete(pure, at, 0))]
     if not 1 < len(pure) <= blends.MOST_COLOURS:
@@ -92,7 +92,7 @@ def _by_colour(image: Image, opaque: Array) -> Guess | None:
         exact = [blends.distance(colours, colour) < 0.1 for colour in pure]
         if len(pure) == 2 or np.any(exact, 0).mean() < 0.5 or not all(pixels.any() for pixels in exact):
             return None
-        guess = _labels(image, np.array([phases.codes(image)[pixels][0] for pixels in exact[::-1]]))
+        guess = _labels(image, np.array([appearance.codes(image)[pixels][0] for pixels in exact[::-1]]))
     try:
         phases.segment(image, guess.selectors)
     except InputError:
@@ -102,7 +102,7 @@ def _by_colour(image: Image, opaque: Array) -> Guess | None:
 
 def _of_volume(image: Image) -> Guess:
     """A few slices tell the kind of image, and the whole tells the labels or the ends of the ranges."""
-    guess = guess_phases(replace(phases.sample_of(image), ndim=2))
+    guess = guess_phases(replace(appearance.sample_of(image), ndim=2))
     if guess.threshold is not None or not all(phases.is_number(one) or phases.is_range(one) for one in guess.selectors):
         return guess
     if not all(map(phases.is_range, guess.selectors)):
@@ -113,7 +113,7 @@ def _of_volume(image: Image) -> Guess:
 
 def _by_threshold(image: Image, threshold: Threshold) -> Guess:
     """Each class goes by its median."""
-    levels = phases.visible_levels(image)
+    levels = appearance.visible_levels(image)
     cuts, sample = cuts_of(threshold, levels, 2), levels.ravel()[:: 1 + levels.size // 1_000_003]
     classes = np.searchsorted(cuts, sample, "right")
     medians = [np.quantile(sample[classes == one], 0.5, method="lower").item() for one in np.unique(classes)[::-1]]
@@ -128,15 +128,15 @@ def guess_phases(image: Image, threshold: Threshold = None) -> Guess:
         return _of_volume(image)
     opaque = np.ones(image.shape, dtype=bool) if image.opaque is None else image.opaque
     ground = [] if opaque.all() else ["transparent"]
-    found, strays = np.unique(phases.codes(image)[opaque]), phases.strays(image, opaque)
-    in_patches = 1 - np.isin(phases.codes(image)[opaque], strays).mean() if len(strays) else 1
-    are_labels = len(strays) < phases.STRAYS_OF_A_BLUR or (phases.has_plain_labels(image) and len(found) <= 8)
+    found, strays = np.unique(appearance.codes(image)[opaque]), appearance.strays(image, opaque)
+    in_patches = 1 - np.isin(appearance.codes(image)[opaque], strays).mean() if len(strays) else 1
+    are_labels = len(strays) < appearance.STRAYS_OF_A_BLUR or (appearance.has_plain_labels(image) and len(found) <= 8)
     # A label image may have some grains too small to form a patch. JPEG has many patches too, but of close values.
     are_labels |= len(found) - len(strays) > max(blends.MOST_COLOURS, len(strays)) and in_patches > 0.8
     if are_labels and (image.values.ndim == 3 or len(found) <= _MOST_LABELS):
         guess = _labels(image, found)
     elif ground and _has_one_shade(image, opaque):
-        stored = phases.grey_levels(image)[opaque]
+        stored = appearance.grey_levels(image)[opaque]
         guess = Guess([[stored.min().item(), stored.max().item()]])
     else:
         guess = _by_colour(image, opaque) or _by_brightness(image, opaque)

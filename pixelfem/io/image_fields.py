@@ -9,8 +9,9 @@ from torch import Tensor
 
 from pixelfem.errors import InputError
 from pixelfem.grid.masks import refined, sum_to_nodes
+from pixelfem.io.appearance import painted_pixels
 from pixelfem.io.images import read_image, read_scan
-from pixelfem.io.phases import Segmentation, Selector, is_colour, is_number, is_range, painted_pixels, segment
+from pixelfem.io.phases import Segmentation, Selector, is_colour, is_number, is_range, segment
 from pixelfem.io.pixels import Array, Image, Page
 from pixelfem.io.thresholds import Threshold
 

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 _STYLES = {"prescribed": ("black", "s"), "loaded": ("tab:red", "o"), "convection": ("deepskyblue", "D")}
 # Across a picture, and the longest and the shortest arrow as shares of it.
-_ARROWS, _LONGEST, _SHORTEST = 12, 0.08, 0.03
+_ARROWS, _LONGEST, _SHORTEST = 12, 0.09, 0.05
 
 
 class Mark(NamedTuple):
@@ -60,16 +60,12 @@ class Marks:
         self._missed = {label: self._between_sections(mark.nodes) for label, mark in self._marks.items()}
 
     def _between_sections(self, nodes: Array) -> Array | None:
-        """The groups of these nodes that no section of a volume cuts."""
-        from scipy.ndimage import label
-
-        if nodes.ndim == 2 or not nodes.any():
+        """Those of these nodes that no section of a volume would show any of: all, or a named boundary's."""
+        if nodes.ndim == 2:
             return None
-        groups = label(nodes, np.ones((3, 3, 3)))[0]
-        seen = np.unique(np.concatenate([section.of(groups).ravel() for section in sections(self.problem.grid)]))
-        sizes = np.bincount(groups[nodes])
-        # A porous side falls into many groups, and the sections show enough of those.
-        return nodes & ~np.isin(groups, seen) if len(sizes) <= 2 * _ARROWS else None
+        groups = [nodes, *(nodes & as_array(region.nodes[0]) for region in self.problem.boundaries.values())]
+        unseen = [group for group in groups if not any(one.of(group).any() for one in sections(self.problem.grid))]
+        return np.any(unseen, 0) if unseen else None
 
     def _in_section(self, label: str, section: Section) -> Mark:
         """With what all sections miss projected onto it."""
@@ -88,9 +84,11 @@ class Marks:
 
     def draw(self, axes: "Axes", section: Section, points: Array) -> None:
         """`points` [2, H, W] are where the section's nodes are drawn."""
-        inside = torch.tensor(np.pad(section.of(as_array(self.problem.inside[0])), 1), device="cpu").double()
-        everywhere = torch.ones((), dtype=torch.bool, device="cpu")
-        inwards = torch.cat(mean_gradient(inside[None, None], everywhere)).numpy()
+        from scipy.ndimage import gaussian_filter
+
+        inside = np.pad(section.of(as_array(self.problem.inside[0])), 1).astype(np.float32)
+        blurred = torch.from_numpy(gaussian_filter(inside, 2, mode="constant"))  # so that a staircase has one normal
+        inwards = torch.cat(mean_gradient(blurred[None, None], blurred.new_ones((), dtype=torch.bool))).numpy()
         for label, (colour, marker) in _STYLES.items():
             nodes, amounts = self._in_section(label, section)
             size = 2.5 if nodes.sum() < 200 else 1.2

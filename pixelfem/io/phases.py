@@ -12,20 +12,32 @@ import numpy as np
 
 from pixelfem.errors import InputError, PixelfemWarning
 from pixelfem.io import blends
-from pixelfem.io.pixels import PALETTE_INDICES, Array, Image, rearranged
+from pixelfem.io.appearance import (
+    LUMA,
+    SLICES_IN_A_SAMPLE,
+    STRAYS_OF_A_BLUR,
+    codes,
+    grey_levels,
+    has_plain_labels,
+    listing,
+    middle_level,
+    of_colour,
+    opaque_pixels,
+    painted_pixels,
+    rgb_of,
+    sample_of,
+    shown_colours,
+    strays,
+)
+from pixelfem.io.pixels import PALETTE_INDICES, Array, Image
 from pixelfem.io.thresholds import Threshold, cuts_of, share_of_specks
 
 # A value, a range [low, high], "#rrggbb" or "transparent".
 Selector = Any
 
-_LUMA = np.array([0.299, 0.587, 0.114])
-STRAYS_OF_A_BLUR = 3
-# Values up to this, nearly all of which occur, are labels rather than greys.
-_LARGEST_PLAIN_LABEL = 32
 _ONLY_TWO_PHASES = "a threshold tells only dark from bright, so leave it out, or use ranges of brightness"
 # With a larger share of single pixels, a threshold has cut through noise.
 _MOST_SPECKS = 0.002
-_SLICES_IN_A_SAMPLE = 8
 
 
 class Phase(NamedTuple):
@@ -73,106 +85,11 @@ def _listed(cuts: Sequence[float]) -> str:
     return " and ".join(f"{cut:g}" for cut in cuts)
 
 
-def _rgb(colour: str) -> Array:
-    return np.array(list(bytes.fromhex(colour[1:])))
-
-
-def of_colour(image: Image, colour: str) -> Array:
-    """The pixels that are shown in this colour, which may be "transparent"."""
-    if colour == "transparent":
-        return np.zeros(image.shape, dtype=bool) if image.opaque is None else ~image.opaque
-    if image.palette is not None:
-        found = (image.palette == _rgb(colour)).all(1)[image.values]
-    else:
-        shown = image.values if image.white == 255 else np.rint(image.values * np.float32(255 / image.white))
-        found = (
-            (shown == _rgb(colour)).all(-1)
-            if shown.ndim == 4
-            else (shown == _rgb(colour)[0]) & (np.ptp(_rgb(colour)) == 0)
-        )
-    return found if image.opaque is None else found & image.opaque
-
-
-def codes(image: Image) -> Array:
-    """One number for each kind of pixel."""
-    if image.values.ndim == 3:
-        return image.values
-    channels = np.rint(image.values * np.float32(255 / image.white)).astype(np.int32)
-    return channels @ np.array([1 << 16, 1 << 8, 1], dtype=np.int32)
-
-
-def selector_of(image: Image, code: Any) -> str:
-    """How a user would name that kind of pixel."""
-    if image.values.ndim == 4:
-        return f"#{code:06x}"
-    return str(code)
-
-
-def _listing(image: Image, found: Array) -> str:
-    def name(code: Any) -> str:
-        shown = "" if image.palette is None else f" (#{bytes(image.palette[code].astype(np.uint8)).hex()})"
-        return selector_of(image, code) + shown
-
-    return ", ".join(map(name, found[:8])) + f" and {len(found) - 8} more" * (len(found) > 8)
-
-
-def strays(image: Image, among: Array) -> Array:
-    """The values of the pixels `among` that form no patches."""
-    return blends.strays(codes(image), among)
-
-
-def shown_colours(image: Image) -> Array:
-    """As `blends` takes them. Plain numbers are stretched over the range from black to white."""
-    if image.palette is not None:
-        return image.palette.astype(np.float32)[image.values]
-    if image.values.ndim == 4:
-        return image.values.astype(np.float32) * np.float32(255 / image.white)
-    values = image.values[..., None].astype(np.float32)
-    return (values - values.min()) * np.float32(255 / (np.ptp(values) or 1))
-
-
-def has_plain_labels(image: Image) -> bool:
-    values = image.values
-    if values.ndim == 4 or image.palette is not None or values.min() < -1 or values.max() > _LARGEST_PLAIN_LABEL:
-        return False
-    return bool((values == np.rint(values)).all())
-
-
-def painted_pixels(image: Image, colour: str) -> Array:
-    """Those of this colour, and the soft edge that a brush gives them."""
-    exact = of_colour(image, colour)
-    if colour == "transparent" or not exact.any() or len(found := strays(image, ~exact & _opaque(image))) == 0:
-        return exact
-    colours, loose = shown_colours(image), np.isin(codes(image), found) & _opaque(image)
-    if len(found) < STRAYS_OF_A_BLUR and not blends.lie_between(colours, np.where(loose, -1, exact), loose):
-        return exact
-    return blends.with_soft_edge(colours, exact, loose, colours[exact][0])
-
-
-def _opaque(image: Image) -> Array:
-    return np.ones(image.shape, dtype=bool) if image.opaque is None else image.opaque
-
-
-def grey_levels(image: Image, as_shown: bool = False) -> Array:
-    """A colour's is its brightness."""
-    if as_shown and image.palette is not None:
-        return np.rint(image.palette @ _LUMA).astype(np.uint8)[image.values]
-    if image.values.ndim == 3:
-        return image.values
-    brightness = image.values @ _LUMA.astype(np.float32)
-    brightness = brightness if image.values.dtype.kind == "f" else np.rint(brightness)
-    return np.where(np.ptp(image.values, axis=-1) == 0, image.values[..., 0], brightness)
-
-
-def visible_levels(image: Image) -> Array:
-    """Those that a threshold would split."""
-    levels = grey_levels(image, as_shown=image.meaning == PALETTE_INDICES)
-    return levels[image.opaque] if image.opaque is not None and image.opaque.any() else levels
-
-
-def middle_level(image: Image) -> float:
-    levels = visible_levels(image)
-    return float(f"{(float(levels.min()) + float(levels.max())) / 2:.4g}")
+def _threshold_advice(image: Image, option: str) -> str:
+    otsu = '"otsu"' if "=" in option else "otsu"
+    if image.ndim == 3:
+        return f"give a threshold ({option}{otsu})"
+    return f"give a threshold ({option}{middle_level(image):g}) or {otsu}"
 
 
 def _pure_colour(image: Image, colours: Array, selector: Selector, pixels: Array) -> Array | None:
@@ -180,12 +97,12 @@ def _pure_colour(image: Image, colours: Array, selector: Selector, pixels: Array
         return None
     if pixels.any():
         return np.median(colours[pixels][:: 1 + np.count_nonzero(pixels) // 10_000], 0)
-    return _rgb(selector).astype(np.float32) if is_colour(selector) and colours.shape[3] == 3 else None
+    return rgb_of(selector).astype(np.float32) if is_colour(selector) and colours.shape[3] == 3 else None
 
 
 def _blends_resolved(image: Image, selectors: Sequence[Selector], labels: Array, option: str) -> tuple[Array, int]:
     """The labels with each blended pixel in the nearest phase, or in the nearest unlisted one, and their number."""
-    if not (unlisted := (labels < 0) & _opaque(image)).any():
+    if not (unlisted := (labels < 0) & opaque_pixels(image)).any():
         return labels, 0
     if image.ndim == 3 and _has_patches_of_all(image, unlisted):
         return labels, 0
@@ -195,8 +112,8 @@ def _blends_resolved(image: Image, selectors: Sequence[Selector], labels: Array,
     ):
         return labels, 0
     message = (
-        f"it has stray values that no phase lists: {_listing(image, found)}. A mask that was resized or saved as JPEG "
-        f"looks like this; give a threshold ({option}{middle_level(image):g}), or list them with a range"
+        f"it has stray values that no phase lists: {listing(image, found)}. A grey scan looks like this, and so does "
+        f"a mask that was resized or saved as JPEG; {_threshold_advice(image, option)}, or list them with a range"
     )
     is_blurred = len(found) >= STRAYS_OF_A_BLUR
     has_threshold_as_cure = len(selectors) <= 2 and not any(map(is_colour, selectors))
@@ -232,9 +149,7 @@ def _blends_resolved(image: Image, selectors: Sequence[Selector], labels: Array,
             warnings.warn(f"the image may be blurred: {message}", PixelfemWarning, stacklevel=3)
             return labels, 0
         if not np.ptp(colours[mixed], axis=1).any():
-            message = (
-                f"{_listing(image, found)} is taken for a blend of the phases beside it; if it is a phase, list it"
-            )
+            message = f"{listing(image, found)} is taken for a blend of the phases beside it; if it is a phase, list it"
             warnings.warn(message, PixelfemWarning, stacklevel=3)
     elif len(others) > blends.MOST_COLOURS or not _is_drawing(colours[mixed], pure, labels.size):
         raise InputError(message)
@@ -243,14 +158,9 @@ def _blends_resolved(image: Image, selectors: Sequence[Selector], labels: Array,
     return labels, int(np.count_nonzero(mixed))
 
 
-def sample_of(image: Image) -> Image:
-    """A few slices of a volume, from all over it."""
-    return rearranged(image, lambda array: array[:: 1 + len(array) // _SLICES_IN_A_SAMPLE])
-
-
 def _has_patches_of_all(image: Image, among: Array) -> bool:
     """Whether a sample shows that none of the grey values of the pixels `among` is a stray."""
-    sample, stride = sample_of(image), 1 + len(among) // _SLICES_IN_A_SAMPLE
+    sample, stride = sample_of(image), 1 + len(among) // SLICES_IN_A_SAMPLE
     found = np.unique(sample.values[among[::stride]])
     if (
         image.values.ndim == 4
@@ -277,11 +187,11 @@ def _is_drawing(mixed: Array, pure: Array, pixels: int) -> bool:
 def _paint_beside(image: Image, paint: dict[str, Array], labels: Array) -> dict[str, Array]:
     """Under a threshold or ranges. Paint takes its soft edge, unless that is a grey that they select, and any blend
     beside it that they leave out."""
-    if not paint or not len(found := strays(image, _opaque(image) & ~np.any(list(paint.values()), 0))):
+    if not paint or not len(found := strays(image, opaque_pixels(image) & ~np.any(list(paint.values()), 0))):
         return paint
     is_grey = np.ptp(shown_colours(image), axis=-1) == 0
     paint = {colour: exact | painted_pixels(image, colour) & ~is_grey for colour, exact in paint.items()}
-    gaps = np.isin(codes(image), found) & _opaque(image) & (labels < 0) & ~np.any(list(paint.values()), 0)
+    gaps = np.isin(codes(image), found) & opaque_pixels(image) & (labels < 0) & ~np.any(list(paint.values()), 0)
     return {colour: blends.grown_over(pixels, gaps) for colour, pixels in paint.items()}
 
 
@@ -291,7 +201,7 @@ def _classes(image: Image, selectors: Sequence[Selector], cuts: list[float], may
     if any(map(is_range, selectors)):
         raise InputError("a threshold goes with values, not with a range; name each side by one value on it")
     levels = [
-        _rgb(one) @ _LUMA * image.white / 255 if is_colour(one) else one if is_number(one) else 0 for one in selectors
+        rgb_of(one) @ LUMA * image.white / 255 if is_colour(one) else one if is_number(one) else 0 for one in selectors
     ]
     classes = np.searchsorted(cuts, levels, "right").tolist()
     if may_count and not any(classes) and any(levels) and all(level in range(len(cuts) + 1) for level in levels):
@@ -357,7 +267,7 @@ def segment(
         counted = (
             levels
             if image.opaque is None and is_paint is None
-            else levels[_opaque(image) & ~np.any([*paint.values(), ~_opaque(image)], 0)]
+            else levels[opaque_pixels(image) & ~np.any([*paint.values(), ~opaque_pixels(image)], 0)]
         )
         cuts = cuts_of(
             threshold, counted if counted.size else levels, sum(selector != "transparent" for selector in selectors)
@@ -379,11 +289,13 @@ def segment(
         asked = [index for index, selector in enumerate(selectors) if is_colour(selector) == by_colour]
         if not (unmatched := [names[index] for index in asked if not (labels == index).any()]):
             return
-        present = _listing(image, np.unique(codes(image)))
+        present = listing(image, np.unique(codes(image)))
         message = f"no pixel matches {' or '.join(unmatched)}; {meaning}, and the image has {present}"
-        unlisted = (labels < 0) & _opaque(image) & ~np.any([*paint.values(), np.zeros_like(labels, dtype=bool)], 0)
+        unlisted = (
+            (labels < 0) & opaque_pixels(image) & ~np.any([*paint.values(), np.zeros_like(labels, dtype=bool)], 0)
+        )
         if unlisted.any() or len(unmatched) == len(names):
-            raise InputError(f"{message}; list those, or give a threshold ({option}{middle_level(image):g})")
+            raise InputError(f"{message}; list those, or {_threshold_advice(image, option)}")
         warnings.warn(message, PixelfemWarning, stacklevel=3)
 
     require_matches(by_colour=False)

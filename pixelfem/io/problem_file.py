@@ -18,11 +18,12 @@ from pixelfem.grid.masks import refined
 from pixelfem.grid.raster import as_polygon
 from pixelfem.homogenisation.contacts import LEAST_REFINEMENT, cut_corner_contacts
 from pixelfem.io import file_conditions
+from pixelfem.io.appearance import painted_pixels
 from pixelfem.io.calibration import Calibration
 from pixelfem.io.file_conditions import vector_text
 from pixelfem.io.image_fields import checked_refinement, corners_of, field_of
 from pixelfem.io.images import read_scan
-from pixelfem.io.phases import Segmentation, is_colour, painted_pixels, segment
+from pixelfem.io.phases import Segmentation, is_colour, segment
 from pixelfem.io.pixels import Image, Page
 from pixelfem.io.thresholds import denoised
 from pixelfem.io.toml_tables import Table, is_finite, is_list, is_point, read_toml

@@ -228,7 +228,14 @@ class Problem(Batch):
         return torch.where(self.domain, self.periodic.unfold(change), 0) if self.periodic else change
 
     def _repeated(self, u: Tensor) -> Tensor:
+        """It may overwrite `u`, which must be zero outside the domain."""
         if not self.periodic:
+            return u
+        is_plain = not (
+            torch.is_grad_enabled() or torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
+        )
+        if is_plain and len(u) >= len(self):  # four temporaries would cost as much as an iteration
+            self.periodic._repeat_in_place(u, self.domain, self.grid)
             return u
         return torch.where(self.domain, self.periodic.unfold(u) + self.periodic.jump(self.shape, self.spacing), 0)
 

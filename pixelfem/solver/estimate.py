@@ -18,7 +18,6 @@ from pixelfem.solver.tolerance import contrast
 # A smooth error leaves little residual, so the residual must fall well below the rough part's before it shows. An error
 # in a weak phase leaves less still, by the contrast.
 _REDUCTION, _REDUCTION_TIMES_CONTRAST, _LEAST_REDUCTION = 1e-4, 1e-1, 1e-12
-_REDUCTION_FOR_ENERGY = 0.5
 _REFINEMENTS = (1e-2, 1e-4, 1e-6, 1e-8, 1e-10, 1e-12, 1e-14)
 
 
@@ -48,16 +47,6 @@ def estimate(u: Tensor, problem: Problem, set_up: SetUp | None = None) -> Estima
         count = problem.domain.flatten(1).sum(1) * problem.components
         rms = torch.where(valid & step.reached, norm(error) / count.to(error.dtype).sqrt(), torch.inf)
         return Estimate(rms, u - error, anchoring)
-
-
-def excess_energy(u: Tensor, problem: Problem, set_up: SetUp) -> Tensor:
-    """[B]: about how far the energy of a constrained field is above the solution's, for a linear law in float64
-    without convection. An iteration or two find most of it."""
-    anchoring = set_up.anchor(problem)
-    residual = weak_form.solver_residual(u, anchoring.problem)
-    tangent = Tangent(anchoring.problem, u, anchoring.robin)
-    change = set_up.for_estimates()(tangent, residual, _REDUCTION_FOR_ENERGY * norm(residual)).x
-    return 2 * problem.material.stored_energy(problem.unfolded(change), problem.spacing)
 
 
 def estimate_error(u: Tensor, problem: Problem) -> Tensor:

@@ -61,7 +61,8 @@ class LinearSolver:
     def _may_fall_back(self, problem: Problem) -> bool:
         return self.method == "auto" and may_factorise(problem)
 
-    def _hierarchy(self, index: int, one: Tangent, is_shared: bool) -> Aggregation:
+    def hierarchy(self, one: Tangent, index: int = 0, is_shared: bool = False) -> Aggregation:
+        """For the problem with this number: the one that was kept, if it fits."""
         candidates = (self._hierarchies.get(index), self._hierarchies.get(index - 1) if is_shared else None)
         kept = next((found for found in candidates if found and found.fits(one.problem, one.robin)), None)
         self._hierarchies[index] = kept or Aggregation(one)
@@ -98,7 +99,7 @@ class LinearSolver:
         for index in on(_AGGREGATION):
             row = slice(index, index + 1)
             one, own = tangent[row], rhs[row].clone() if may_fall_back else rhs[row]
-            found = self._hierarchy(index, one, is_shared).solve(one, own, tolerance[row], limit)
+            found = self.hierarchy(one, index, is_shared).solve(one, own, tolerance[row], limit)
             if may_fall_back and has_stalled(found, limit):
                 methods[index] = _DIRECT
             if result is None and len(rhs) == 1:
@@ -120,7 +121,7 @@ class LinearSolver:
         problem = tangent.problem
         if self.methods(problem) == [_AGGREGATION] and problem.material.linear and not self._may_fall_back(problem):
             limit = self.max_iterations or _MOST_ITERATIONS
-            return self._hierarchy(0, tangent, False).solve(tangent, residual.neg_(), tolerance, limit, x)
+            return self.hierarchy(tangent).solve(tangent, residual.neg_(), tolerance, limit, x)
         step = self(tangent, residual, tolerance)
         return step._replace(x=x.sub_(step.x))
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy.ndimage import gaussian_filter
 
 import pixelfem as pf
-from pixelfem.homogenisation import finite_volumes
+from pixelfem.homogenisation import settling
 from pixelfem.homogenisation.clusters import Clusters
 
 pytestmark = pytest.mark.filterwarnings("ignore:no phase percolates")
@@ -149,8 +149,8 @@ def test_finite_volumes_give_the_same_on_any_threads_and_in_dirty_memory(threads
 
 
 def test_a_lower_bound_that_fails_is_unknown_and_says_so(monkeypatch):
-    monkeypatch.setattr(finite_volumes, "_MOST_ITERATIONS", 1)
-    monkeypatch.setattr(finite_volumes, "_MOST_ROUNDS", 1)
+    monkeypatch.setattr(settling, "_MOST_ITERATIONS", 1)
+    monkeypatch.setattr(settling, "_MOST_ROUNDS", 1)
     with pytest.warns(pf.PixelfemWarning, match="lower bound is not known"):
         result = effective(blobs((20, 20), 0.01), bounds=True)
     assert result.bounds[..., 0].isnan().all()

@@ -12,6 +12,7 @@ from scipy.ndimage import gaussian_filter
 import pixelfem as pf
 from pixelfem import Boundary
 from pixelfem.solver.anchoring import anchor
+from pixelfem.solver.preconditioners import aggregation
 from pixelfem.solver.preconditioners.aggregation import Aggregation
 from pixelfem.solver.tangent import Tangent
 
@@ -182,6 +183,23 @@ def test_what_the_workspace_held_before_does_not_matter(law):
         assert torch.equal(pf.solve(problem, method="aggregation").u, clean.u)
     finally:
         torch.use_deterministic_algorithms(False)
+
+
+@pytest.mark.parametrize("least_hold", [aggregation._LEAST_HOLD_IN_FLOAT32, 0], ids=["foreseen", "after a breakdown"])
+def test_a_periodic_cell_whose_pin_is_in_a_weak_phase(monkeypatch, least_hold):
+    monkeypatch.setattr(aggregation, "_LEAST_HOLD_IN_FLOAT32", least_hold)
+    modulus = grains((20, 20, 20), 1e-6)
+    first_weak, first_stiff = (
+        modulus.roll([-int(at) for at in torch.unravel_index(pick, modulus.shape)], (0, 1, 2, 3))
+        for pick in (torch.nn.functional.max_pool3d(modulus, 3, 1, 1).argmin(), modulus.argmax())
+    )
+    stretch = pf.Periodic(torch.eye(3))
+    weak, stiff = (
+        pf.solve(pf.Problem(material_of(pf.LinearElastic, one), periodic=stretch), method="aggregation")
+        for one in (first_weak, first_stiff)
+    )
+    assert weak.stored_energy.item() == pytest.approx(stiff.stored_energy.item(), rel=1e-9)
+    assert weak.iterations < 2 * stiff.iterations
 
 
 def test_each_image_gets_the_multigrid_that_suits_it():

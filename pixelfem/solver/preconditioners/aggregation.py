@@ -18,10 +18,10 @@ from pixelfem.solver.tangent import Tangent
 from pixelfem.solver.tolerance import contrast
 
 # Beyond these, rounding to float32 would drown the weakest phase or the smoothest mode.
-_MOST_CONTRAST_IN_FLOAT32, _LONGEST_IN_FLOAT32 = 1e7, 4096
+_MOST_CONTRAST_IN_FLOAT32, _LONGEST_IN_FLOAT32, _LEAST_HOLD_IN_FLOAT32 = 1e7, 4096, 3e-3
 # The host reads the first arrays of a hierarchy, wherever the iteration runs.
 _ON_HOST = 2
-_RUNNING, _REACHED = 0, 1
+_RUNNING, _REACHED, _NOT_POSITIVE = 0, 1, 2
 # So many iterations run before the host first looks. After that, the rate so far says how many more to run.
 _FIRST_ITERATIONS = 6
 # Unknowns times iterations between two looks, which keeps the progress bar moving and Ctrl-C prompt.
@@ -64,11 +64,11 @@ class Hierarchy:
         finite_volumes: bool = False,
     ) -> None:
         self._device = unknown.device if library.has_kernels(unknown.device) else torch.device("cpu")
-        needs_double = contrast > _MOST_CONTRAST_IN_FLOAT32 or max(unknown.shape) > _LONGEST_IN_FLOAT32
+        self._is_double = contrast > _MOST_CONTRAST_IN_FLOAT32 or max(unknown.shape) > _LONGEST_IN_FLOAT32
         with library.interruptible():
             arrays = torch.ops.pixelfem._aggregation_set_up(
                 *(tensor.cpu().contiguous() for tensor in (unknown, *robin)),
-                *(fields, law, list(steps), list(periodic), needs_double, finite_volumes),
+                *(fields, law, list(steps), list(periodic), self._is_double, finite_volumes),
             )
         self._arrays = arrays[:_ON_HOST] + [one.to(self._device) if len(one) else one for one in arrays[_ON_HOST:]]
 
@@ -97,21 +97,31 @@ class Hierarchy:
             yield length * slope
 
 
+def _is_barely_held(problem: Problem, robin: RobinTerms) -> bool:
+    """By weak convection alone, or by a pin in a weak phase. Rounding in the net force then moves the whole body."""
+    if not robin.diagonal.numel() or problem.fixed.count_nonzero():
+        return False
+    stiffest = problem.material.modulus().max() * problem.grid.element_measure / min(problem.grid.steps) ** 2
+    return bool(robin.diagonal.sum() < _LEAST_HOLD_IN_FLOAT32 * stiffest)
+
+
 class Aggregation(Hierarchy):
     """The hierarchy for the tangent of one problem. It serves any right-hand side."""
 
     def __init__(self, tangent: Tangent) -> None:
         problem = tangent.problem
         self._free, self._robin = problem.free, tangent.robin
-        material = _with_kernels(problem.material)
-        self._stand_in = None if problem.material.law else material
-        fields, periodic = (
-            self._fields(tangent, torch.device("cpu")),
+        self._stand_in = None if problem.material.law else _with_kernels(problem.material)
+        self._set_up(tangent, math.inf if _is_barely_held(problem, tangent.robin) else float(contrast(problem)))
+
+    def _set_up(self, tangent: Tangent, contrast: float) -> None:
+        problem, fields = tangent.problem, self._fields(tangent, torch.device("cpu"))
+        law, periodic = (
+            (self._stand_in or problem.material).law,
             problem.periodic.directions if problem.periodic else [],
         )
-        super().__init__(
-            problem.free, tangent.robin, fields, material.law, problem.grid.steps, periodic, float(contrast(problem))
-        )
+        self._arrays = []  # the old ones would double the memory
+        super().__init__(problem.free, tangent.robin, fields, law, problem.grid.steps, periodic, contrast)
 
     def fits(self, problem: Problem, robin: RobinTerms) -> bool:
         """For a problem of the same material."""
@@ -147,7 +157,7 @@ class Aggregation(Hierarchy):
 
         x = torch.zeros(rhs.shape, dtype=rhs.dtype, device=self._device) if x is None else x
         fields = self._fields(tangent, self._device)
-        _, _, progress, _ = work = [x, *self._start(rhs, tolerance)]
+        _, residual, progress, _ = work = [x, *self._start(rhs, tolerance)]
         first, aim = progress[:2].tolist()
         error, done, outcome = first, 0, _RUNNING if aim < first < math.inf else _REACHED if first <= aim else None
         between_looks = max((_WORK_ON_CPU if x.is_cpu else _WORK_ON_GPU) // x.numel(), 1)
@@ -160,6 +170,11 @@ class Aggregation(Hierarchy):
                 done = int(count)
                 if bar is not None:
                     bar.update(100 * done // (done + _iterations_left(first, error, aim, done)) - bar.n)
+        if outcome == _NOT_POSITIVE and tangent.problem.material.linear and not self._is_double and done < most:
+            del work  # a linear law is positive, so rounding has spoiled the cycle
+            self._set_up(tangent, math.inf)
+            found = self.solve(tangent, residual, tolerance, most - done, x)
+            return Correction(*(part.to(rhs.device) for part in found._replace(iterations=found.iterations + done)))
         return Correction(
             x.to(rhs.device), *(part.to(rhs.device) for part in (progress[2:3].long(), progress[:1] <= aim))
         )
