@@ -91,8 +91,8 @@ def _report_or_failure(image: str, outputs: list[str], options: dict[str, Any]) 
     multiple=True,
     required=True,
     metavar="PIXELS=AMOUNT",
-    help="A conductivity, or a Young's modulus. PIXELS is a value, LOW:HIGH or #rrggbb. A range can map to FROM:TO. "
-    "Unlisted pixels are absent.",
+    help="A conductivity, or a Young's modulus. PIXELS is a value, LOW:HIGH or #rrggbb; under a threshold also dark, "
+    "class1 or bright. A range can map to FROM:TO. Unlisted pixels are absent.",
 )
 @click.option(
     "--poisson", multiple=True, metavar="[PIXELS=]RATIO", help="Of all phases or of each. Gives the stiffness."

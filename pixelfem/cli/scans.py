@@ -7,6 +7,7 @@ from typing import Any
 import click
 
 from pixelfem.errors import InputError
+from pixelfem.io.thresholds import is_class
 
 
 def numbers_of(text: str, entry: str) -> Any:
@@ -22,7 +23,8 @@ def by_phase(entries: tuple[str, ...]) -> dict[Any, Any]:
     found = {}
     for entry in entries:
         pixels, _, amount = (part.strip().lower() for part in entry.partition("="))
-        if (key := pixels if pixels.startswith("#") or pixels == "transparent" else numbers_of(pixels, entry)) in found:
+        is_word = pixels.startswith("#") or pixels == "transparent" or is_class(pixels)
+        if (key := pixels if is_word else numbers_of(pixels, entry)) in found:
             raise InputError(f"the phase {pixels} is listed twice; list it once")
         found[key] = numbers_of(amount, entry)
     return found

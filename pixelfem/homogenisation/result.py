@@ -131,6 +131,9 @@ class Effective:
         yield from (
             "".join(f"{self._number(entry):>16}" for entry in row) for row in self.tensor[page][asked][:, asked]
         )
+        if any(one[page].isnan() for key, one in self.engineering_constants.items() if key.startswith("E")):
+            yield "some strain meets no resistance, so there are no engineering constants"
+            return
         for start, words in (("E", "Young's moduli"), ("G", "shear moduli"), ("nu", "Poisson's ratios")):
             named = [(key, one[page]) for key, one in self.engineering_constants.items() if key.startswith(start)]
             if named:

@@ -3,9 +3,11 @@
 import html
 import math
 import re
+import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+from pixelfem.errors import PixelfemWarning
 from pixelfem.io.text import printable
 
 _METRES = {"pm": 1e-12, "Å": 1e-10, "nm": 1e-9, "µm": 1e-6, "mm": 1e-3, "cm": 1e-2, "m": 1.0, "inch": 0.0254}
@@ -49,6 +51,9 @@ def calibrated(steps: Sequence[Any], units: Any, source: str) -> Calibration | N
             break
         factor = _METRES[name] / _METRES[names[0]] if name in _METRES and names[0] in _METRES else 1
         found.append(float(f"{float(step) * factor:.7g}"))  # many formats keep float32, or a fraction near it
+    if len(found) < 2 and any(step is not None and 0 < float(step) < math.inf for step in steps):
+        message = f"{source} gives a size along some axes only, which is ignored; give the size yourself"
+        warnings.warn(message, PixelfemWarning, stacklevel=2)
     return Calibration(tuple(found), names[0], source) if len(found) > 1 else None
 
 
@@ -79,7 +84,7 @@ def _of_imagej(facts: dict[str, Any], dots: list[float]) -> Calibration | None:
     if not (unit or "spacing" in facts):
         return None
     # ImageJ leaves out a spacing of one. tifffile, which poses as version 1.11a, leaves out what it was not told.
-    depth = facts.get("spacing", None if str(facts.get("ImageJ")) == "1.11a" else 1)
+    depth = facts.get("spacing", 1 if str(facts.get("ImageJ")) != "1.11a" and facts.get("images", 1) > 1 else None)
     steps = [*(1 / count if count else 1 for count in dots), depth and abs(float(depth))]
     return calibrated(steps, [unit, facts.get("yunit", unit), facts.get("zunit", unit)], "ImageJ's metadata")
 

@@ -69,6 +69,8 @@ def read_hdf5(path: Path, request: Request) -> Stored:
 
     with h5py.File(path, "r", locking=False) as file:
         file.visititems(note)
+        if request.dataset:  # a link, as NeXus has them, is not visited
+            note(request.dataset.strip("/"), file.get(request.dataset))
         dataset = file[name := _chosen(shapes, request.dataset)]
         if dataset.is_virtual or dataset.external:  # a part that is missing would read as zeros
             raise InputError(f"the data of {name!r} lie in other files; copy them into one")

@@ -49,6 +49,7 @@ def rows_of(result: Effective) -> Iterator[Row]:
         columns |= {f"{key}_{name}": column for name, column in zip(DIRECTIONS, table.T, strict=False)}
     columns |= result.engineering_constants | {"corner_contacts": result.corner_contacts, "imbalance": result.imbalance}
     shared: Row = {f"fraction_{label}": fraction for label, fraction in result.phases}
+    shared |= {f"threshold_{number}": cut for number, cut in enumerate(result.thresholds, 1)}
     if grid := result.grid:
         shared |= {f"length_{name}": length for name, length in zip(DIRECTIONS, grid.lengths, strict=False)}
     for page in range(len(result.tensor)):

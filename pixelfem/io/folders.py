@@ -7,8 +7,9 @@ import tempfile
 import zipfile
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
+from decimal import Decimal
 from itertools import pairwise
 from pathlib import Path, PurePath
 
@@ -38,25 +39,15 @@ def _is_hidden(path: PurePath) -> bool:
     return path.name.startswith(".") or path.name.lower() == "thumbs.db" or "__MACOSX" in path.parts
 
 
-def _numbers(path: PurePath) -> list[int]:
-    return [int(digits) for digits in re.findall(r"[0-9]+", path.stem)]
-
-
 def template_of(path: PurePath) -> str:
     """Its name, with a star for each number."""
     return re.sub(r"[0-9]+", "*", path.stem.casefold())
 
 
-def _in_order(files: list[Path]) -> list[Path]:
-    """By their numbers, which must go up evenly."""
-    files = sorted(files, key=lambda file: (template_of(file), _numbers(file)))
-    template, count = Counter(map(template_of, files)).most_common(1)[0]
-    if count == 1:
-        return files
-    if odd := [file for file in files if template_of(file) != template]:
-        raise InputError(f"{odd[0].name} is not named like the other slices; move it, or give a pattern in quotes")
-    varying = [column for column in zip(*map(_numbers, files), strict=True) if len(set(column)) > 1]
-    if not (numbers := next((column for column in varying if len(set(column)) == len(files)), ())):
+def _by_number(files: list[Path], number: str) -> list[Path]:
+    """Their names differ in something that matches `number`, which must go up evenly."""
+    columns = zip(*([Decimal(text) for text in re.findall(number, file.stem)] for file in files), strict=False)
+    if not (numbers := next((column for column in columns if len(set(column)) == len(files)), ())):
         raise InputError(
             f"names such as {files[0].name} and {files[1].name} do not count one run of slices, as with a time or "
             "channel axis; give a pattern in quotes for one volume"
@@ -69,23 +60,42 @@ def _in_order(files: list[Path]) -> list[Path]:
     return [file for _, file in ordered]
 
 
+def _in_order(files: list[Path]) -> list[Path]:
+    files = sorted(files, key=lambda file: (template_of(file), file))
+    template, count = Counter(map(template_of, files)).most_common(1)[0]
+    if count == 1:
+        return files
+    if odd := [file for file in files if template_of(file) != template]:
+        raise InputError(f"{odd[0].name} is not named like the other slices; move it, or give a pattern in quotes")
+    if "*.*" in template:  # positions, such as 1.25 mm, unless the dot parts two numbers
+        with suppress(InputError):
+            return _by_number(files, r"[0-9]+\.[0-9]+")
+    return _by_number(files, "[0-9]+")
+
+
 def contents(files: Iterable[Path]) -> list[Path]:
-    """The one file that holds or heads a volume, or else the slices in order. Notes and previews are left out."""
-    files = [file for file in files if not _is_hidden(file)]
-    kinds = Counter(suffix_of(file) for file in files if suffix_of(file) in SLICE_SUFFIXES)
-    # A preview may lie beside a volume, and a header beside its slices.
-    for suffixes in (HEADER_SUFFIXES, RAW_SUFFIXES) if max(kinds.values(), default=0) < 2 else ():
-        if len(found := sorted(file for file in files if suffix_of(file) in suffixes)) > 1:
-            raise InputError(f"it holds several volumes, such as {found[0].name} and {found[1].name}; name one")
-        if found:
-            return found
+    """The one file that holds or heads a volume, or else the slices in order. Notes and a preview are left out."""
+    kinds: dict[str, list[Path]] = {}
+    for file in sorted(file for file in files if not _is_hidden(file)):
+        if (suffix := suffix_of(file)) in (*SLICE_SUFFIXES, *HEADER_SUFFIXES, *RAW_SUFFIXES):
+            kinds.setdefault(suffix.replace(".tiff", ".tif").replace(".jpeg", ".jpg"), []).append(file)
     if not kinds:
         raise InputError(f"it holds no volume and no slices ({', '.join(SLICE_SUFFIXES)}); check the path")
-    kind = kinds.most_common(1)[0][0][:3]  # so that .tif goes with .tiff
-    slices = [file for file in files if suffix_of(file) in SLICE_SUFFIXES and suffix_of(file).startswith(kind)]
-    if len({file.parent for file in slices}) > 1 and len({file.name for file in slices}) < len(slices):
+    has_header = bool({".mhd", ".nhdr", ".hdr"} & set(kinds))
+    main = [
+        found
+        for suffix, found in kinds.items()
+        if not (suffix in (".png", ".jpg", ".bmp") and len(found) == 1) and not (has_header and suffix in RAW_SUFFIXES)
+    ] or list(kinds.values())
+    if len(main) > 1 or (len(main[0]) > 1 and suffix_of(main[0][0]) not in SLICE_SUFFIXES):
+        first, second = (main[0][0], main[1][0]) if len(main) > 1 else main[0][:2]
+        raise InputError(
+            f"it holds several volumes or kinds of slice, such as {first.name} and {second.name}; name one file, or "
+            "give a pattern in quotes"
+        )
+    if len({file.name for file in main[0]}) < len(main[0]):
         raise InputError("it holds several folders of slices; name one")
-    return _in_order(slices)
+    return _in_order(main[0])
 
 
 def files_of(path: Path) -> list[Path]:
@@ -100,11 +110,13 @@ def files_of(path: Path) -> list[Path]:
 
 def read_slices(files: list[Path], request: Request, read: Callable[[Path, Request], list[Image]]) -> list[Image]:
     chosen, images = request.pages(len(files), "slices"), []
-    single = replace(request, page=None, ndim=2, crop=(), bytes_per_pixel=lambda _: 0)
+    single = replace(request, page=None, ndim=None, crop=(), bytes_per_pixel=lambda _: 0)
     first: Image | None = None
     for file in files[chosen.start : chosen.stop]:
         with about(file.name):
-            (image,) = read(file, single)
+            image, *others = read(file, single)
+            if others:
+                raise InputError("it has several slices, and stacks cannot be joined; name one file")
         if first is None:
             request.admit(len(chosen), *(first := image).shape[1:])
         sizes, types = (

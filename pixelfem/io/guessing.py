@@ -1,7 +1,6 @@
 """Guesses the phases of an image, and its background, for a problem file to start from."""
 
 from dataclasses import replace
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -10,12 +9,11 @@ from pixelfem.errors import InputError
 from pixelfem.io import appearance, blends, phases
 from pixelfem.io.phases import Selector
 from pixelfem.io.pixels import PALETTE_INDICES, Array, Image
-from pixelfem.io.thresholds import Threshold, cuts_of
+from pixelfem.io.thresholds import Threshold, class_name, cuts_of, valleys_of
 
 _MOST_LABELS = 256
 # Of white: on a transparent ground, levels that differ by less are one material's noise.
 _ONE_SHADE = 0.125
-_BINS = 128
 
 
 class Guess(NamedTuple):
@@ -40,31 +38,9 @@ def _labels(image: Image, found: Array) -> Guess:
     return Guess(numbers if len(numbers) <= _MOST_LABELS else [[numbers[-2], numbers[0]], numbers[-1]])
 
 
-def _valleys(levels: Array, opaque: Array) -> list[float]:
-    """Between the peaks of the histogram. A median first narrows the peaks, and takes the edges out of the valleys."""
-    from scipy.ndimage import gaussian_filter1d, median_filter
-    from scipy.signal import find_peaks
-
-    stride = 1 + len(levels) // 8
-    smooth = median_filter(levels[::stride, :2000, :2000].astype(np.float32), (1, 3, 3))[opaque[::stride, :2000, :2000]]
-    if not len(smooth) or (limits := np.quantile(smooth, [0.001, 0.999]))[0] == limits[1]:
-        return []
-    counts, edges = np.histogram(smooth.clip(*limits), _BINS)
-    width = max(2.0, _BINS / np.ptp(limits) if levels.dtype.kind != "f" else 0)
-    density = gaussian_filter1d(np.pad(counts, _BINS // 8).astype(float), width, mode="constant")
-    peaks, facts = find_peaks(density, prominence=0.02 * density.max(), distance=_BINS // 16)
-    peaks = peaks[(facts["prominences"] > 0.3 * density[peaks]) & (facts["prominences"] > 2 * np.sqrt(density[peaks]))]
-    places = []
-    for left, right in pairwise(peaks):
-        between = density[left : right + 1]
-        floor = np.flatnonzero(between <= between.min() + 0.05 * (min(between[0], between[-1]) - between.min()))
-        places.append(float(edges[0] + (left + floor.mean() + 0.5 - _BINS // 8) * (edges[1] - edges[0])))
-    return places
-
-
 def _by_brightness(image: Image, opaque: Array) -> Guess:
     levels = appearance.grey_levels(image, as_shown=image.meaning == PALETTE_INDICES)
-    lowest, highest, valleys = levels[opaque].min(), levels[opaque].max(), _valleys(levels, opaque)
+    lowest, highest, valleys = levels[opaque].min(), levels[opaque].max(), valleys_of(levels, opaque)
     is_whole = bool((levels == np.rint(levels)).all())
     ends = [int(end) if is_whole else float(end) for end in (lowest, highest)]
     cuts = [float(np.floor(cut) + 0.5 if is_whole else cut) for cut in valleys]
@@ -112,12 +88,9 @@ def _of_volume(image: Image) -> Guess:
 
 
 def _by_threshold(image: Image, threshold: Threshold) -> Guess:
-    """Each class goes by its median."""
-    levels = appearance.visible_levels(image)
-    cuts, sample = cuts_of(threshold, levels, 2), levels.ravel()[:: 1 + levels.size // 1_000_003]
-    classes = np.searchsorted(cuts, sample, "right")
-    medians = [np.quantile(sample[classes == one], 0.5, method="lower").item() for one in np.unique(classes)[::-1]]
-    return Guess(medians, cuts if len(cuts) > 1 else cuts[0])
+    cuts = cuts_of(threshold, appearance.visible_levels(image), 2)
+    names = [class_name(index, len(cuts) + 1) for index in range(len(cuts), -1, -1)]
+    return Guess(names, cuts if len(cuts) > 1 else cuts[0])
 
 
 def guess_phases(image: Image, threshold: Threshold = None) -> Guess:

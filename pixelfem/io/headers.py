@@ -211,14 +211,15 @@ def _nrrd_fields(lines: list[str]) -> dict[str, Any]:
 
 def _nrrd_steps(facts: dict[str, Any]) -> list[float]:
     if "spacedirections" not in facts:
-        return [abs(step) for step in facts.get("spacings", []) if not math.isnan(step)]
+        steps = zip(facts.get("spacings", []), facts["sizes"], strict=False)
+        return [abs(step) for step, size in steps if size > 1 or not math.isnan(step)]
     vectors = np.array([row for row in facts["spacedirections"] if row is not None and not np.isnan(row).any()])
-    steps = np.linalg.norm(vectors, axis=1)
-    if steps.all() and np.abs(vectors @ vectors.T / np.outer(steps, steps) - np.eye(len(steps))).max() > 0.01:
+    sizes = np.linalg.norm(vectors, axis=1)
+    if sizes.all() and np.abs(vectors @ vectors.T / np.outer(sizes, sizes) - np.eye(len(sizes))).max() > 0.01:
         warnings.warn(
             "the file's voxels are sheared, and are taken for boxes; resample it", PixelfemWarning, stacklevel=2
         )
-    return steps.tolist()
+    return sizes.tolist()
 
 
 def read_nrrd(path: Path, request: Request) -> Stored:

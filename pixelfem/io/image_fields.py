@@ -34,6 +34,8 @@ def field_of(segmentation: Segmentation, selectors: Sequence[Selector], amounts:
     for index, (selector, amount) in enumerate(zip(selectors, amounts, strict=True)):
         if is_number(amount):
             continue
+        if isinstance(amount, float):
+            raise InputError(f"phase {selector!r} has {amount}; give it a number")
         if not (is_range(amount) and is_range(selector) and np.isfinite(selector).all() and selector[0] < selector[1]):
             raise InputError(f"phase {selector!r} has {amount!r}; only a range takes a pair. Is that a decimal comma?")
         within: Array = segmentation.labels == index
@@ -64,8 +66,9 @@ def map_phases(
 
     Args:
         image: a file, an array or a tensor, or a volume from `read_volume`.
-        phases: the coefficient of each value, range `(low, high)`, colour `"#rrggbb"` or `"transparent"`. A range may
-            map to a pair, which is interpolated over it.
+        phases: the coefficient of each value, range `(low, high)`, colour `"#rrggbb"` or `"transparent"`, or under a
+            threshold of `"dark"`, `"class1"` and so on, or `"bright"`. A range may map to a pair, which is
+            interpolated over it.
         page: of a stack, counting from 0, or "all".
         threshold: a value or colour then stands for all pixels on its side of this. It may be "otsu".
         refine: elements along each pixel.

@@ -38,8 +38,18 @@ _BY_SUFFIX: dict[str, Callable[[Path, Request], Stored]] = {
 _BY_START = {b"NRRD": headers.read_nrrd, b"\x89HDF": containers.read_hdf5}
 
 
+def _in_one_palette(pages: list[Image]) -> list[Image]:
+    """Some programs give each slice a palette of its own. Its indices then mean nothing, and its colours do."""
+    palettes = [page.palette for page in pages if page.palette is not None]
+    if len(palettes) < len(pages) or all(np.array_equal(palette, palettes[0]) for palette in palettes):
+        return pages
+    shown = [np.asarray(page.palette, np.uint8).take(page.values, 0) for page in pages]
+    facts: dict[str, Any] = {"palette": None, "white": 255, "meaning": "the greys as shown, since the palettes differ"}
+    return [replace(page, values=colours, **facts) for page, colours in zip(pages, shown, strict=True)]
+
+
 def _joined(pages: list[Image]) -> Image:
-    first = pages[0]
+    first = (pages := _in_one_palette(pages))[0]
     for index, page in enumerate(pages):
         if (page.values.shape, page.white, page.meaning) != (first.values.shape, first.white, first.meaning):
             raise InputError(f"page {index} differs from the first in its size or kind; choose one page")

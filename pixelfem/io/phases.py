@@ -30,9 +30,9 @@ from pixelfem.io.appearance import (
     strays,
 )
 from pixelfem.io.pixels import PALETTE_INDICES, Array, Image
-from pixelfem.io.thresholds import Threshold, cuts_of, share_of_specks
+from pixelfem.io.thresholds import Threshold, class_number, count_peaks, cuts_of, is_class, share_of_specks
 
-# A value, a range [low, high], "#rrggbb" or "transparent".
+# A value, a range [low, high], "#rrggbb", "transparent", or under a threshold "dark", "class1" or "bright".
 Selector = Any
 
 _ONLY_TWO_PHASES = "a threshold tells only dark from bright, so leave it out, or use ranges of brightness"
@@ -76,9 +76,11 @@ def _label(selector: Selector) -> str:
         return f"{selector[0]:g} to {selector[1]:g}"
     if is_number(selector):
         return f"{selector:g}"
-    if is_colour(selector) or selector == "transparent":
+    if is_colour(selector) or is_class(selector) or selector == "transparent":
         return selector.lower()
-    raise InputError(f"{selector!r} selects no pixels; use a value, a range [low, high], '#rrggbb' or 'transparent'")
+    raise InputError(
+        f"{selector!r} selects no pixels; use a value, a range [low, high], '#rrggbb', 'transparent' or a class"
+    )
 
 
 def _listed(cuts: Sequence[float]) -> str:
@@ -195,18 +197,34 @@ def _paint_beside(image: Image, paint: dict[str, Array], labels: Array) -> dict[
     return {colour: blends.grown_over(pixels, gaps) for colour, pixels in paint.items()}
 
 
-def _classes(image: Image, selectors: Sequence[Selector], cuts: list[float], may_count: bool) -> tuple[list[int], bool]:
-    """The class that each selector's level lies in. If all lie in the darkest, 0, 1 and 2 may count the classes
-    instead, and then this says so."""
+def _classes(image: Image, selectors: Sequence[Selector], cuts: list[float]) -> list[int]:
+    """The class that each selector names, or that its level lies in."""
     if any(map(is_range, selectors)):
         raise InputError("a threshold goes with values, not with a range; name each side by one value on it")
-    levels = [
-        rgb_of(one) @ LUMA * image.white / 255 if is_colour(one) else one if is_number(one) else 0 for one in selectors
-    ]
-    classes = np.searchsorted(cuts, levels, "right").tolist()
-    if may_count and not any(classes) and any(levels) and all(level in range(len(cuts) + 1) for level in levels):
-        return [int(level) for level in levels], True
-    return classes, False
+
+    def class_of(selector: Selector) -> int:
+        if is_class(selector):
+            return class_number(selector, len(cuts) + 1)
+        level = rgb_of(selector) @ LUMA * image.white / 255 if is_colour(selector) else selector
+        return int(np.searchsorted(cuts, level, "right")) if is_number(level) else 0
+
+    return [class_of(selector) for selector in selectors]
+
+
+def _doubt_the_split(
+    image: Image, levels: Array, labels: Array, threshold: Threshold, classes: int, option: str
+) -> None:
+    """Otsu's method splits any histogram into as many classes as it is asked for."""
+    if isinstance(threshold, str) and (peaks := count_peaks(levels, opaque_pixels(image), classes)) != classes:
+        remedy = f"try otsu:{peaks}" if peaks > 1 else "look at the segmentation before you trust it"
+        message = f"the histogram shows {peaks} peak{'s' * (peaks > 1)}, but is split into {classes} classes; {remedy}"
+        warnings.warn(message, PixelfemWarning, stacklevel=4)
+    if (specks := share_of_specks(labels, image.ndim)) > _MOST_SPECKS:
+        remedy = option.replace("threshold", "denoise").strip() + (
+            " true" if "= " in option else "True" * ("=" in option)
+        )
+        message = f"{specks:.1%} of the segmentation are single specks, as from noise; {remedy} removes most"
+        warnings.warn(message, PixelfemWarning, stacklevel=4)
 
 
 def _matches(image: Image, levels: Array, selector: Selector, between: Sequence[float] | None) -> Array:
@@ -252,6 +270,8 @@ def segment(
     names = [_label(selector) for selector in selectors]
     if not names:
         raise InputError("list at least one phase")
+    if threshold is None and (named := [selector for selector in selectors if is_class(selector)]):
+        raise InputError(f"{named[0]} is a class of grey levels; {_threshold_advice(image, option)}")
     if image.may_be_stack and not any(map(is_colour, [*selectors, *painted])):
         raise InputError(
             "this TIFF holds either a few slices or the planes of one colour image; choose a page, or all, for slices, "
@@ -262,7 +282,6 @@ def segment(
     paint, blended = {colour: of_colour(image, colour) for colour in painted}, 0
     is_paint = np.any(list(paint.values()), 0) if paint else None
     cuts: list[float] = []
-    are_counted = False
     if threshold is not None:
         counted = (
             levels
@@ -272,7 +291,7 @@ def segment(
         cuts = cuts_of(
             threshold, counted if counted.size else levels, sum(selector != "transparent" for selector in selectors)
         )
-        classes, are_counted = _classes(image, selectors, cuts, not is_number(threshold))
+        classes = _classes(image, selectors, cuts)
     for index, selector in enumerate(selectors):
         found = _matches(image, levels, selector, [-np.inf, *cuts, np.inf][classes[index] :][:2] if cuts else None)
         if is_paint is not None and (threshold is not None or is_range(selector)):
@@ -280,7 +299,7 @@ def segment(
         if index and (found & (labels >= 0)).any():
             other, remedy = int(labels[found].max()), "keep them apart" if threshold is None else _ONLY_TWO_PHASES
             if cuts and not is_number(threshold):
-                remedy = f"the classes are split at {_listed(cuts)}, so name a value in each, or count them from 0"
+                remedy = f"the classes are split at {_listed(cuts)}, so name a value in each, or dark, class1, bright"
             raise InputError(f"the phases {names[other]} and {names[index]} select the same pixels; {remedy}")
         labels += found * np.int16(index + 1)
     meaning = f"values are {'the grey levels as shown' if as_shown else image.meaning}"
@@ -319,13 +338,7 @@ def segment(
     if rest := int(np.count_nonzero(labels < 0)):
         phases.append(Phase("absent", rest / labels.size))
     meaning += f", split at {_listed(cuts)}" * bool(cuts) + " by Otsu's method" * isinstance(threshold, str)
-    meaning += ", in classes that count from the darkest" * are_counted
-    is_scan = isinstance(threshold, str) or image.ndim == 3
-    if cuts and is_scan and (specks := share_of_specks(labels, image.ndim)) > _MOST_SPECKS:
-        remedy = option.replace("threshold", "denoise").strip() + (
-            " true" if "= " in option else "True" * ("=" in option)
-        )
-        message = f"{specks:.1%} of the segmentation are single specks, as from noise; {remedy} removes most"
-        warnings.warn(message, PixelfemWarning, stacklevel=3)
+    if cuts and (isinstance(threshold, str) or image.ndim == 3):
+        _doubt_the_split(image, levels, labels, threshold, len(cuts) + 1, option)
     meaning += f", and {blended:,} blended pixels go to the nearest" if blended else ""
     return Segmentation(labels, levels, phases, meaning, paint, image.ndim, cuts)

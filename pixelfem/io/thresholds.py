@@ -16,7 +16,7 @@ from pixelfem.io.pixels import Array, Image
 Threshold = float | Sequence[float] | str | None
 
 _MOST_CLASSES, _FINE_BINS, _MOST_BINS = 16, 1 << 16, 1024
-_SIDE_OF_A_SAMPLE = 128
+_SIDE_OF_A_SAMPLE, _COARSE_BINS, _FEWEST_FOR_PEAKS = 128, 128, 4000
 
 
 def _histogram(levels: Array) -> tuple[Array, Array, Array]:
@@ -42,7 +42,8 @@ def otsu(levels: Array, classes: int) -> list[float]:
         )
     centres = (lows + highs) / 2 - lows[0]
     # Where a class may start. The best split up to each place follows from those with one class less.
-    places = np.unique(np.linspace(0, len(counts), _MOST_BINS + 1).round().astype(np.intp))
+    after_gaps = 1 + np.argsort(lows[1:] - highs[:-1])[-4 * _MOST_CLASSES :]
+    places = np.union1d(np.linspace(0, len(counts), _MOST_BINS + 1).round().astype(np.intp), after_gaps)
     sizes, sums = (np.concatenate([[0], np.cumsum(terms)])[places] for terms in (counts, counts * centres))
     size, total = sizes - sizes[:, None], sums - sums[:, None]
     merit = np.where(size > 0, total**2 / np.maximum(size, 1), -np.inf)
@@ -69,6 +70,63 @@ def cuts_of(threshold: Any, levels: Array, phases: int) -> list[float]:
             f"threshold is {threshold!r}; give a number, several in rising order, otsu, or otsu:N for N classes"
         )
     return cuts
+
+
+def is_class(selector: Any) -> bool:
+    return isinstance(selector, str) and re.fullmatch(r"dark|bright|class[0-9]{1,2}", selector) is not None
+
+
+def class_name(index: int, count: int) -> str:
+    return "dark" if index == 0 else "bright" if index == count - 1 else f"class{index}"
+
+
+def class_number(name: str, count: int) -> int:
+    index = 0 if name == "dark" else count - 1 if name == "bright" else int(name.removeprefix("class"))
+    if index >= count:
+        raise InputError(f"there is no {name}; the threshold makes {count} classes, which count from 0")
+    return index
+
+
+def valleys_of(levels: Array, opaque: Array) -> list[float]:
+    """Between the peaks of the histogram. A median first narrows the peaks, and takes the edges out of the valleys."""
+    from scipy.ndimage import gaussian_filter1d, median_filter
+    from scipy.signal import find_peaks
+
+    stride = 1 + len(levels) // 8
+    smooth = median_filter(levels[::stride, :2000, :2000].astype(np.float32), (1, 3, 3))[opaque[::stride, :2000, :2000]]
+    if not len(smooth) or (limits := np.quantile(smooth, [0.001, 0.999]))[0] == limits[1]:
+        return []
+    counts, edges = np.histogram(smooth.clip(*limits), _COARSE_BINS)
+    width = max(2.0, _COARSE_BINS / np.ptp(limits) if levels.dtype.kind != "f" else 0)
+    density = gaussian_filter1d(np.pad(counts, _COARSE_BINS // 8).astype(float), width, mode="constant")
+    peaks, facts = find_peaks(density, prominence=0.02 * density.max(), distance=_COARSE_BINS // 16)
+    peaks = peaks[(facts["prominences"] > 0.3 * density[peaks]) & (facts["prominences"] > 2 * np.sqrt(density[peaks]))]
+    places = []
+    for left, right in pairwise(peaks):
+        between = density[left : right + 1]
+        floor = np.flatnonzero(between <= between.min() + 0.05 * (min(between[0], between[-1]) - between.min()))
+        places.append(float(edges[0] + (left + floor.mean() + 0.5 - _COARSE_BINS // 8) * (edges[1] - edges[0])))
+    return places
+
+
+def count_peaks(levels: Array, opaque: Array, expected: int) -> int:
+    """Of the histogram. More than are `expected` count only if they explain most of the variance that is left."""
+    if (
+        levels.size < _FEWEST_FOR_PEAKS
+        or (peaks := min(1 + len(valleys_of(levels, opaque)), _MOST_CLASSES)) == expected
+    ):
+        return expected
+    sample = levels.ravel()[:: 1 + levels.size // 200_003].astype(np.float64)
+
+    def spread(classes: int) -> float:
+        found = np.searchsorted(otsu(sample, classes), sample)
+        return float(np.square(sample - (np.bincount(found, sample) / np.bincount(found))[found]).sum())
+
+    return (
+        peaks
+        if peaks < expected or (len(np.unique(sample)) >= peaks and spread(peaks) < spread(expected) / 3)
+        else expected
+    )
 
 
 def denoised(image: Image) -> Image:

@@ -152,7 +152,7 @@ def test_bad_options_get_one_line(capsys, arguments, message):
 def test_segment_shows_the_threshold_and_draws_it(capsys):
     found = facts(capsys, "segment", "scan.tif", "--threshold", "otsu", "-o", "phases.svg")
     assert (found["shape"], found["spacing"], found["thresholds"]) == ([6, 7, 8], [0.5, 0.5, 2], [130])
-    assert found["phases"] == {"200": pytest.approx(2 / 3), "60": pytest.approx(1 / 3)}
+    assert found["phases"] == {"bright": pytest.approx(2 / 3), "dark": pytest.approx(1 / 3)}
     assert "66.67%" in Path("phases.svg").read_text()
     assert "split at 130 by Otsu's method" in run_program(capsys, "segment", "scan.tif", "--threshold", "otsu")[1]
 

@@ -33,9 +33,14 @@ def test_a_value_stands_for_its_class_in_any_units(convert):
 
 
 @pytest.mark.parametrize("threshold", ["otsu:3", [75, 155]])
-def test_small_numbers_count_the_classes(threshold):
-    np.testing.assert_array_equal(pf.io.map_phases(GREY, {1: 1.0}, threshold=threshold)[0], CLASSES == 1)
-    np.testing.assert_array_equal(pf.io.map_phases(GREY, {0: 1.0, 255: 1.0}, threshold=threshold)[0], CLASSES != 1)
+def test_classes_have_names(threshold):
+    np.testing.assert_array_equal(
+        pf.io.map_phases(GREY - 300.0, {"class1": 1.0}, threshold=threshold if "o" in threshold else [-225, -145])[0],
+        CLASSES == 1,
+    )
+    np.testing.assert_array_equal(
+        pf.io.map_phases(GREY, {"dark": 1.0, "bright": 1.0}, threshold=threshold)[0], CLASSES != 1
+    )
 
 
 def test_a_clean_mask_is_split_midway():
@@ -63,3 +68,15 @@ def test_noise_warns_and_a_median_removes_it():
     result = pf.effective(layers, {255: 1.0, 0: 0.5}, ndim=3, threshold="otsu", axis="x", denoise=True)
     assert result.x.item() == pytest.approx(2 / 3, rel=0.005)
     assert 90 < result.thresholds[0] < 130
+
+
+def test_a_split_that_does_not_fit_the_peaks_warns():
+    with pytest.warns(pf.PixelfemWarning, match="shows 3 peaks, but is split into 2 classes; try otsu:3"):
+        pf.io.map_phases(np.kron(np.array([40, 110, 200])[CLASSES], np.ones((2, 2))), {"dark": 1.0}, threshold="otsu")
+    with pytest.raises(pf.InputError, match="dark is a class"):
+        pf.io.map_phases(GREY, {"dark": 1.0})
+
+
+def test_far_peaks_are_split_in_the_gap_between_them():
+    levels = np.repeat([1.5, 3.0], [70_001, 30_000]) + RANDOM.normal(0, 0.05, 100_001)
+    assert thresholds.otsu(levels, 2) == pytest.approx([2.25], abs=0.05)

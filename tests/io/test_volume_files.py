@@ -104,6 +104,10 @@ PLAIN = {
     "ImageJ without axes": lambda folder: tiff(folder / "a.tif", imagej=True),
     "folder": lambda folder: slices(folder / "scan [1]"),
     "pattern": lambda folder: slices(slices(folder / "scan [1]"), "mask{:03}.tif") / "s*.png",
+    "positions": lambda folder: slices(folder, "z_{:.2f}mm.png", np.arange(12) * 1.25),
+    "beside a preview": lambda folder: zipped(
+        folder / "a.zip", [tiff(folder / "b.tif"), slices(folder, "a.png", [0]) / "a.png"]
+    ),
     "every other slice": lambda folder: slices(folder, "scan7_{}.tif", range(0, 24, 2)),
     "zipped slices": lambda folder: zipped(folder / "a.zip", slices(folder / "scan").iterdir()),
     "zipped npy": lambda folder: zipped(folder / "a.ZIP", [saved(np.save, folder / "a.npy", VOLUME)], "../"),
@@ -172,6 +176,9 @@ FAULTS = {
     "differ in type: s5.png is uint8": (lambda f: with_odd_slice(f, VOLUME[0].astype(np.uint8)), {}),
     "preview.png is not named like": (lambda f: with_odd_slice(f, VOLUME[0], "preview.png"), {}),
     "one run of slices, as with a time or channel": (lambda f: slices(slices(f, "c0z{}.png"), "c1z{}.png"), {}),
+    "kinds of slice, such as s1.png and s1.tif": (lambda f: slices(slices(f), "s{}.tif"), {}),
+    "such as a.nii and s1.png": (lambda f: slices(nifti(f / "a.nii").parent), {}),
+    "stacks cannot be joined": (lambda f: tiff(tiff(f / "part1.tif").with_stem("part2")).parent, {}),
     "no file matches": (lambda f: slices(f) / "t*.png", {}),
     "no volume and no slices": (lambda f: f, {}),
     "time axis of 12 frames": (lambda f: tiff(f / "a.tif", imagej=True, metadata={"axes": "TYX"}), {}),
@@ -262,6 +269,41 @@ def test_an_image_has_its_calibration_too(tmp_path):
 def test_a_distance_between_slices_is_not_made_up_silently(tmp_path):
     with pytest.warns(pf.PixelfemWarning, match="no distance between its slices"):
         assert read_volume(tiff(tmp_path / "a.tif", resolution=(2e4, 2e4), resolutionunit=3)).spacing == (0.5,) * 3
+
+
+def test_a_single_slice_says_nothing_of_that_distance(tmp_path):
+    for number, layer in enumerate(VOLUME):
+        tiff(
+            tmp_path / f"{number}.tif",
+            layer,
+            description="ImageJ=1.54f\nunit=mm\n",
+            metadata=None,
+            resolution=(200, 200),
+        )
+    with pytest.warns(pf.PixelfemWarning, match="no distance between its slices"):
+        assert read_volume(tmp_path).spacing == (0.005,) * 3
+
+
+def test_a_size_along_some_axes_only_is_ignored_aloud(tmp_path):
+    nrrd.write(str(tmp_path / "a.nrrd"), VOLUME, {"spacings": [np.nan, 0.5, 2]}, index_order="C")
+    for path in (tmp_path / "a.nrrd", tiff(tmp_path / "a.tif", ome=True, metadata={"axes": "ZYX", "PhysicalSizeZ": 5})):
+        with pytest.warns(pf.PixelfemWarning, match="some axes only"):
+            assert read_volume(path).spacing is None
+
+
+def test_slices_with_palettes_of_their_own_count_by_their_colours(tmp_path):
+    mask = np.uint8(VOLUME > 30000) * 255
+    mask[3], mask[4] = 0, 255
+    for number, layer in enumerate(mask):
+        Image.fromarray(layer).convert("RGB").convert("P", palette=Image.Palette.ADAPTIVE).save(
+            tmp_path / f"{number}.png"
+        )
+    np.testing.assert_array_equal(read_volume(tmp_path).values, mask)
+
+
+def test_a_link_names_a_dataset(tmp_path):
+    path = hdf5(tmp_path / "a.nxs", link=h5py.SoftLink("/scan/data"))
+    np.testing.assert_array_equal(read_volume(path, dataset="link").values, VOLUME)
 
 
 def test_the_files_of_other_programs(reference_data):
