@@ -35,7 +35,7 @@ install: .venv/built
 	touch $@
 
 test: install
-	$(PYTEST) --durations 10 -W error::pixelfem.errors.PixelfemWarning
+	$(PYTEST) --durations 10 -W error::pixelfem.errors.PixelfemWarning -W ignore::pixelfem.errors.LockingWarning
 
 # A second build, with g++. Python has no sanitizer of its own, so the runtime is preloaded, and leaks are not sought.
 SANITIZED := CXX=g++ CXXFLAGS="-O1 $(SANITIZERS)"

@@ -80,6 +80,10 @@ LAW(diffusion, Diffusion)
 LAW(elasticity, Elasticity)
 LAW(neo_hookean, NeoHookean)
 LAW(extended_neo_hookean, ExtendedNeoHookean)
+LAW(anisotropic_diffusion, AnisotropicDiffusion)
+LAW(enhanced_elasticity, EnhancedElasticity)
+LAW(enhanced_neo_hookean, EnhancedNeoHookean)
+LAW(enhanced_extended_neo_hookean, EnhancedExtendedNeoHookean)
 
 // Independent multiply-adds. Returns how many lanes it has computed.
 extern "C" double multiply_add(int rounds, float factor) {

@@ -34,7 +34,7 @@ struct Field {
   }
 };
 
-constexpr int kMaxCoefficients = 2;
+constexpr int kMaxCoefficients = 6;
 
 enum class Cells { squares, rectangles, voxels };
 

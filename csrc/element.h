@@ -2,6 +2,7 @@
 #pragma once
 
 #include "call.h"
+#include "enhanced.h"
 
 namespace pixelfem {
 
@@ -80,7 +81,9 @@ class Element : public Coefficients<Law, V> {
         per_height_(1 / height_) {}
 
   PIXELFEM_INLINE Nodes residual(const Nodes& u) const {
-    if constexpr (Law::linear && Square) {
+    if constexpr (Law::enhanced) {
+      return enhanced_forces(this->material(), [&](int monomial) PIXELFEM_LAMBDA { return part_of(u, monomial); });
+    } else if constexpr (Law::linear && Square) {
       return linear_residual(u);
     } else {
       const Sides<V, C> g = gradients(u);
@@ -95,6 +98,10 @@ class Element : public Coefficients<Law, V> {
   PIXELFEM_INLINE Nodes tangent(const Nodes& u, const Nodes& v) const {
     if constexpr (Law::linear) {
       return residual(v);
+    } else if constexpr (Law::enhanced) {
+      return enhanced_forces(this->material(), [&](int monomial) PIXELFEM_LAMBDA {
+        return dual_of(part_of(u, monomial), part_of(v, monomial));
+      });
     } else {
       const Sides<V, C> g = gradients(u), dg = gradients(v);
       const Material<V, K> m = scaled_material(Square ? spacing_ / 4 : point_area());
@@ -112,15 +119,21 @@ class Element : public Coefficients<Law, V> {
   }
 
   PIXELFEM_INLINE V coefficient_grad(const Nodes& u, const Nodes& v, int k) const {
-    const Sides<V, C> g = gradients(u), dg = gradients(v);
-    const Material<V, K> m = this->unit(k, point_area());
     V sum{};
-    PIXELFEM_UNROLL
-    for (int point = 0; point < 4; ++point) {
-      const Gradient<V, C, 2> flux = Law::flux(g.at(point), m), direction = dg.at(point);
+    const auto add = [&](const Gradient<V, C, 2>& flux, const Gradient<V, C, 2>& direction) PIXELFEM_LAMBDA {
       PIXELFEM_UNROLL
       for (int i = 0; i < C; ++i)
         sum += flux.along[0][i] * direction.along[0][i] + flux.along[1][i] * direction.along[1][i];
+    };
+    if constexpr (Law::enhanced) {
+      EnhancedElement<Law, 2>::fluxes(
+          this->unit(k, 4 * point_area()), [&](int monomial) PIXELFEM_LAMBDA { return part_of(u, monomial); },
+          [&](int monomial, const Gradient<V, C, 2>& flux) PIXELFEM_LAMBDA { add(flux, part_of(v, monomial)); });
+    } else {
+      const Sides<V, C> g = gradients(u), dg = gradients(v);
+      const Material<V, K> m = this->unit(k, point_area());
+      PIXELFEM_UNROLL
+      for (int point = 0; point < 4; ++point) add(Law::flux(g.at(point), m), dg.at(point));
     }
     return keep_if(inside(), sum);
   }
@@ -146,11 +159,58 @@ class Element : public Coefficients<Law, V> {
   }
 
   PIXELFEM_INLINE V integrate_energy(const Nodes& u, const Material<V, K>& m) const {
-    const Sides<V, C> g = gradients(u);
-    V sum = Law::energy(g.at(0), m);
+    if constexpr (Law::enhanced) {
+      const auto read = [&](int monomial) PIXELFEM_LAMBDA { return part_of(u, monomial); };
+      return keep_if(inside(), 4 * EnhancedElement<Law, 2>::energy(m, read));
+    } else {
+      const Sides<V, C> g = gradients(u);
+      V sum = Law::energy(g.at(0), m);
+      PIXELFEM_UNROLL
+      for (int point = 1; point < 4; ++point) sum += Law::energy(g.at(point), m);
+      return keep_if(inside(), sum);
+    }
+  }
+
+  // From a sum of two differences along a direction to their mean slope.
+  PIXELFEM_INLINE V per_two_steps(int direction) const {
+    return Law::linear && Square ? constant<V>(0.5) : (direction ? per_height_ : per_spacing_) / 2;
+  }
+
+  // The gradient's part with the monomial 1, x or y. It has no derivative along its own coordinate.
+  PIXELFEM_INLINE Gradient<V, C, 2> part_of(const Nodes& u, int monomial) const {
+    Gradient<V, C, 2> g;
     PIXELFEM_UNROLL
-    for (int point = 1; point < 4; ++point) sum += Law::energy(g.at(point), m);
-    return keep_if(inside(), sum);
+    for (int i = 0; i < C; ++i) {
+      const V rising = u.top_right[i] - u.bottom_left[i], falling = u.top_left[i] - u.bottom_right[i];
+      const V hourglass = (u.top_right[i] - u.top_left[i]) - (u.bottom_right[i] - u.bottom_left[i]);
+      g.along[0][i] = monomial == 1 ? constant<V>(-0.0) : per_two_steps(0) * (monomial ? hourglass : rising - falling);
+      g.along[1][i] = monomial == 2 ? constant<V>(-0.0) : per_two_steps(1) * (monomial ? hourglass : rising + falling);
+    }
+    return g;
+  }
+
+  // The transpose of `part_of`, for the enhanced element's fluxes, or for their slopes.
+  template <class Read>
+  PIXELFEM_INLINE Nodes enhanced_forces(const Material<V, K>& m, const Read& read) const {
+    const V weights[2] = {4 * point_area() * per_two_steps(0), 4 * point_area() * per_two_steps(1)};
+    V means[2][C], bends[2][C];
+    EnhancedElement<Law, 2>::fluxes(m, read, [&](int monomial, const auto& flux) PIXELFEM_LAMBDA {
+      PIXELFEM_UNROLL
+      for (int entry = 0; entry < 2 * C; ++entry) {
+        const int i = entry / C, c = entry % C;
+        if (!(monomial >> i & 1)) (monomial ? bends : means)[i][c] = weights[i] * last_of(flux.along[i][c]);
+      }
+    });
+    const auto keep = inside();
+    Nodes force;
+    PIXELFEM_UNROLL
+    for (int c = 0; c < C; ++c) {
+      const V up = keep_if(keep, means[1][c] + means[0][c]), down = keep_if(keep, means[1][c] - means[0][c]);
+      const V hourglass = keep_if(keep, bends[0][c] + bends[1][c]);
+      force.top_right[c] = hourglass + up, force.bottom_left[c] = hourglass - up;
+      force.top_left[c] = down - hourglass, force.bottom_right[c] = -down - hourglass;
+    }
+    return force;
   }
 
   PIXELFEM_INLINE Sides<V, C> gradients(const Nodes& u) const {

@@ -35,12 +35,15 @@ PYBIND11_MODULE(_C, module) {
   module.attr("cuda_targets") = PIXELFEM_CUDA_TARGETS;
   module.attr("why_no_cuda") = PIXELFEM_WHY_NO_CUDA;
   pybind11::list laws;
-  Laws<2>::for_each([&](auto law) {
-    using Law = decltype(law);
-    using namespace pybind11::literals;
-    laws.append(pybind11::dict("name"_a = Law::name, "is_vector"_a = Law::is_vector,
-                               "coefficients"_a = Law::coefficients, "linear"_a = Law::linear));
-  });
+  const auto list = [&](int ndim) {
+    return [&laws, ndim](auto law) {
+      using Law = decltype(law);
+      using namespace pybind11::literals;
+      laws.append(pybind11::dict("name"_a = Law::name, "components"_a = Law::components,
+                                 "coefficients"_a = Law::coefficients, "linear"_a = Law::linear, "ndim"_a = ndim));
+    };
+  };
+  Laws<2>::for_each(list(2)), Laws<3>::for_each(list(3));
   module.attr("laws") = laws;
   main_thread = pybind11::module_::import("threading").attr("main_thread")().attr("ident").cast<unsigned long>();
   listen_for_interruptions(run_signal_handlers);

@@ -83,6 +83,17 @@ PIXELFEM_INLINE V value_of(Dual<V> x) {
   return x.value;
 }
 
+// A plain number itself, and a dual one's slope.
+template <class V>
+PIXELFEM_INLINE V last_of(V x) {
+  return x;
+}
+
+template <class V>
+PIXELFEM_INLINE V last_of(Dual<V> x) {
+  return x.slope;
+}
+
 template <class V>
 PIXELFEM_INLINE V reciprocal(V x) {
   return 1 / x;

@@ -141,7 +141,7 @@ void for_each_op_on(const std::string& suffix, Visitor visit) {
   Laws<dimension_of(cells)>::for_each([&](auto law) {
     using Law = decltype(law);
     std::string material;
-    for (const char* name : Law::coefficient_names) material += std::string(", Tensor ") + name;
+    for (int k = 0; k < Law::coefficients; ++k) material += std::string(", Tensor ") + Law::coefficient_names[k];
     // On squares the spacing cancels out of a linear law.
     material += cells != Cells::squares ? ", float[] spacing" : Law::linear ? "" : ", float spacing";
     material += Law::limits_schema;

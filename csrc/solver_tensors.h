@@ -42,10 +42,11 @@ inline Call tangent_call(const char* law, const std::vector<Tensor>& fields, con
   if (!*law) return call;
 
   bool known = false;
-  Laws<2>::find(law, [&](auto found) {
+  const auto check = [&](auto found) {
     using Law = decltype(found);
-    known = Law::solvable && like.size(1) == (Law::is_vector ? ndim : 1) && fields.size() == 1 + Law::coefficients;
-  });
+    known = Law::solvable && like.size(1) == Law::components && fields.size() == 1 + Law::coefficients;
+  };
+  ndim == 3 ? Laws<3>::find(law, check) : Laws<2>::find(law, check);
   require(known, "law");
   require(fields[0].sizes().equals(like.sizes()), "state");
   require_like(fields[0], "the state", like);

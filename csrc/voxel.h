@@ -83,12 +83,20 @@ class Voxel : public Coefficients<Law, V> {
   // The fields come from calls, one at each point, so that a GPU need not hold both in registers.
   template <class U, class Direction>
   PIXELFEM_INLINE Field tangent(const U& u, const Direction& v) const {
-    if constexpr (Law::linear) return residual(v());
-    const Material<V, K> m = this->scaled_material(volume_ / 8);
-    return integrate_flux([&](const Line& line, int side) PIXELFEM_LAMBDA {
-      const Gradient<V, C, 3> g = line.gradient(u(), side);
-      return flux_slope<Law>(g, line.gradient(v(), side), m);
-    });
+    if constexpr (Law::linear) {
+      return residual(v());
+    } else if constexpr (Law::enhanced) {
+      return enhanced_force(this->material(), [&](int monomial) PIXELFEM_LAMBDA {
+        const Gradient<V, C, 3> g = part_of(u(), monomial);
+        return dual_of(g, part_of(v(), monomial));
+      });
+    } else {
+      const Material<V, K> m = this->scaled_material(volume_ / 8);
+      return integrate_flux([&](const Line& line, int side) PIXELFEM_LAMBDA {
+        const Gradient<V, C, 3> g = line.gradient(u(), side);
+        return flux_slope<Law>(g, line.gradient(v(), side), m);
+      });
+    }
   }
 
   PIXELFEM_INLINE V energy(const Field& u) const { return energy_of(u, this->material()); }
@@ -182,31 +190,51 @@ class Voxel : public Coefficients<Law, V> {
     return m;
   }
 
+  // The gradient's part with one monomial. It has no derivative along that one's own coordinates.
+  PIXELFEM_INLINE Gradient<V, C, 3> part_of(const Field& u, int monomial) const {
+    Gradient<V, C, 3> g;
+    PIXELFEM_UNROLL
+    for (int entry = 0; entry < 3 * C; ++entry) {
+      const int i = entry / C, c = entry % C;
+      g.along[i][c] = monomial >> i & 1 ? constant<V>(-0.0) : scale_[0][i] * u.of[c][monomial | 1 << i];
+    }
+    return g;
+  }
+
+  // The transpose of that, with these weights for the directions.
+  template <class N>
+  static PIXELFEM_INLINE void add_part(Field& force, int monomial, const Gradient<N, C, 3>& flux,
+                                       const V (&weights)[3]) {
+    PIXELFEM_UNROLL
+    for (int entry = 0; entry < 3 * C; ++entry) {
+      const int i = entry / C, c = entry % C;
+      if (!(monomial >> i & 1)) force.of[c][monomial | 1 << i] += weights[i] * last_of(flux.along[i][c]);
+    }
+  }
+
+  template <class Read>
+  PIXELFEM_INLINE Field enhanced_force(const Material<V, K>& m, const Read& read) const {
+    Field force = nothing();
+    EnhancedElement<Law, 3>::fluxes(
+        m, read, [&](int monomial, const auto& flux) PIXELFEM_LAMBDA { add_part(force, monomial, flux, weight_[0]); });
+    return force;
+  }
+
   PIXELFEM_INLINE Field force_of(const Field& u, const Material<V, K>& m) const {
-    if constexpr (Law::isotropic_scalar) {
+    if constexpr (Law::enhanced) {
+      return enhanced_force(m, [&](int monomial) PIXELFEM_LAMBDA { return part_of(u, monomial); });
+    } else if constexpr (Law::isotropic_scalar) {
       Field force = nothing();
       PIXELFEM_UNROLL
       for (int mode = 1; mode < 8; ++mode)
         force.of[0][mode] = Law::flux(Gradient<V, 1, 3>{{{u.of[0][mode]}}}, weighted(m, stiffness_[mode])).along[0][0];
       return force;
     } else if constexpr (Law::linear) {
-      // Each monomial of the gradient meets the law on its own. It has no derivative along its own coordinates.
+      // Each monomial of the gradient meets the law on its own.
       Field force = nothing();
       PIXELFEM_UNROLL
-      for (int monomial = 0; monomial < 7; ++monomial) {
-        Gradient<V, C, 3> g;
-        PIXELFEM_UNROLL
-        for (int entry = 0; entry < 3 * C; ++entry) {
-          const int i = entry / C, c = entry % C;
-          g.along[i][c] = monomial >> i & 1 ? constant<V>(-0.0) : scale_[0][i] * u.of[c][monomial | 1 << i];
-        }
-        const Gradient<V, C, 3> flux = Law::flux(g, m);
-        PIXELFEM_UNROLL
-        for (int entry = 0; entry < 3 * C; ++entry) {
-          const int i = entry / C, c = entry % C;
-          if (!(monomial >> i & 1)) force.of[c][monomial | 1 << i] += weight_[order_of(monomial)][i] * flux.along[i][c];
-        }
-      }
+      for (int monomial = 0; monomial < 7; ++monomial)
+        add_part(force, monomial, Law::flux(part_of(u, monomial), m), weight_[order_of(monomial)]);
       return force;
     } else {
       const Material<V, K> at_point = weighted(m, volume_ / 8);
@@ -218,6 +246,9 @@ class Voxel : public Coefficients<Law, V> {
   PIXELFEM_INLINE V energy_of(const Field& u, const Material<V, K>& m) const {
     if constexpr (Law::linear) {
       return dot(force_of(u, m), u) / 2;
+    } else if constexpr (Law::enhanced) {
+      const auto read = [&](int monomial) PIXELFEM_LAMBDA { return part_of(u, monomial); };
+      return keep_if(this->inside(), volume_ * EnhancedElement<Law, 3>::energy(m, read));
     } else {
       V sum{};
       PIXELFEM_KEEP_LOOP

@@ -3,11 +3,11 @@
 from pixelfem import bayes, datasets, io, nn, training
 from pixelfem.api import aliases as _aliases
 from pixelfem.api.effective import effective
-from pixelfem.errors import ConvergenceError, InputError, PixelfemWarning, TrainingDiverged
+from pixelfem.errors import ConvergenceError, InputError, LockingWarning, PixelfemWarning, TrainingDiverged
 from pixelfem.grid import Grid
 from pixelfem.homogenisation import Effective
 from pixelfem.io import read_problem
-from pixelfem.materials import Diffusion, LinearElastic, Material, NeoHookean
+from pixelfem.materials import AnisotropicDiffusion, Diffusion, LinearElastic, Material, NeoHookean
 from pixelfem.materials.hyperelastic import Hyperelastic
 from pixelfem.nn import Model
 from pixelfem.ops.library import build_info
@@ -16,6 +16,8 @@ from pixelfem.problem.boundary import Boundary
 from pixelfem.problem.periodic import Periodic
 from pixelfem.problem.weak_form import energy, residual
 from pixelfem.solver.estimate import estimate_error
+from pixelfem.solver.mesh_error import MeshCheck, Trend, check_mesh
+from pixelfem.solver.peak import Peak
 from pixelfem.solver.solution import Solution
 from pixelfem.solver.solve import Solver, solve
 from pixelfem.solver.status import Status
@@ -23,6 +25,7 @@ from pixelfem.training.loading import load_model
 from pixelfem.training.train import train
 
 __all__ = [
+    "AnisotropicDiffusion",
     "Boundary",
     "ConvergenceError",
     "Diffusion",
@@ -31,9 +34,12 @@ __all__ = [
     "Hyperelastic",
     "InputError",
     "LinearElastic",
+    "LockingWarning",
     "Material",
+    "MeshCheck",
     "Model",
     "NeoHookean",
+    "Peak",
     "Periodic",
     "PixelfemWarning",
     "Problem",
@@ -41,8 +47,10 @@ __all__ = [
     "Solver",
     "Status",
     "TrainingDiverged",
+    "Trend",
     "bayes",
     "build_info",
+    "check_mesh",
     "datasets",
     "effective",
     "energy",

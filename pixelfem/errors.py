@@ -13,5 +13,9 @@ class PixelfemWarning(UserWarning):
     """A result came back, but something about it needs attention."""
 
 
+class LockingWarning(PixelfemWarning):
+    """The standard element is likely to be more than 5% too stiff here. Pass element="enhanced"."""
+
+
 class ConvergenceError(RuntimeError):
     """A problem was not solved to the tolerance. Pass on_failure="return" to get a status for each instead."""

@@ -8,7 +8,6 @@ from pixelfem import cli, ops
 SPACING = 0.7
 STEPS = (0.7, 0.9, 0.6)
 LAWS = {law.name + law.suffix: law for law in ops.VARIANTS}
-SQUARE_LAWS = [law.name for law in ops.LAWS]
 
 
 def ops_of(laws):
@@ -40,7 +39,7 @@ def make_case(law, kernel, shape=(2, 5, 6), device="cpu", dtype=torch.float64, s
     nodes = [3] * (law.ndim - len(nodes)) + nodes
     cells = [count - 1 for count in nodes]
     fields = [torch.randn(batch, law.components, *nodes, dtype=dtype) * size for _ in range(1 + directions)]
-    fields += [torch.rand(count, *cells, dtype=dtype) + 0.5 for count in (batch, 1)[: law.coefficients]]
+    fields += [torch.rand(count, *cells, dtype=dtype) + 0.5 for count in (batch, 1, *[1] * 4)[: law.coefficients]]
     spacing = (list(STEPS[: law.ndim]),) if law.suffix else () if law.linear else (SPACING,)
     form = ops.Form(law, result, spacing)
     return Case(ops.OPS[law, result, directions], form, [field.to(device) for field in fields])

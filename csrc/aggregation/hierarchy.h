@@ -54,8 +54,8 @@ struct Step {
 };
 
 struct Header {
-  char law[32];
-  int32_t ndim, components, levels;
+  char law[40];
+  int32_t ndim, components, coefficients, levels;
   bool is_double, is_linear, finite_volumes;
   bool wraps[3];                 // along the columns, the rows and the slices
   int64_t width, height, depth;  // in nodes
@@ -84,9 +84,8 @@ enum : int {
   cells,
   inverse,
   state,
-  first_coefficient,
-  second_coefficient,
-  robin_rows,
+  coefficients,  // one array for each
+  robin_rows = coefficients + kMaxCoefficients,
   robin_starts,
   robin_columns,
   robin_values,

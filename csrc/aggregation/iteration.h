@@ -83,8 +83,8 @@ class Iteration {
     Call call = work_.exact;
     call.law = header_.law, call.is_double = sizeof(T) == sizeof(double), call.u = on_nodes(nodes_.state);
     for (int axis = 0; axis < D; ++axis) call.spacing[axis] = header_.spacing[axis] / header_.unit;
-    for (int k = 0; k < kMaxCoefficients; ++k)
-      call.coefficients[k] = on_nodes(C == 1 ? nodes_.weights : array<T>(of_grid::first_coefficient + k));
+    for (int k = 0; k < header_.coefficients; ++k)
+      call.coefficients[k] = on_nodes(header_.coefficients == 1 ? nodes_.weights : array<T>(of_grid::coefficients + k));
     return call;
   }
 

@@ -100,7 +100,7 @@ class StagedElement : public Element<Law, V> {
 };
 
 template <class Law, bool Square>
-constexpr bool kStaged = Square && std::is_base_of_v<NeoHookeanForm<2>, Law>;
+constexpr bool kStaged = Square && !Law::enhanced && std::is_base_of_v<NeoHookeanForm<2>, Law>;
 
 template <class Law, class V, bool Square, bool WithDirection>
 using FastestElement =

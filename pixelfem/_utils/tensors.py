@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from pixelfem.errors import InputError
 
@@ -113,6 +114,13 @@ def to_numpy(tensor: Tensor) -> NDArray[Any]:
         raise InputError("facets cannot be found inside vmap; give the Problem a batch instead")
     with torch._C._DisableFuncTorch():
         return plain.detach().cpu().numpy()
+
+
+def is_plain(*tensors: Tensor) -> bool:
+    """Whether a result of these can be kept for later: nothing takes derivatives, and changes to them are counted."""
+    if torch.is_inference_mode_enabled() or torch._C._are_functorch_transforms_active():
+        return False
+    return forward_ad._current_level < 0 and not any(one.requires_grad or one.is_inference() for one in tensors)
 
 
 def first_true(mask: Tensor) -> list[int] | None:

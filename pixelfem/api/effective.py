@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from pixelfem._utils.files import about
 from pixelfem._utils.tensors import uncompiled
@@ -13,13 +14,14 @@ from pixelfem.errors import InputError
 from pixelfem.homogenisation.contacts import LEAST_REFINEMENT
 from pixelfem.homogenisation.effective import Plan, of_material
 from pixelfem.homogenisation.result import Effective
-from pixelfem.io.image_fields import checked_refinement, field_of
+from pixelfem.io.bodies import Blended, FieldOf, Whole
+from pixelfem.io.image_fields import checked_refinement
 from pixelfem.io.images import read_scan
 from pixelfem.io.phases import Selector, segment
 from pixelfem.io.pixels import Image, Page
 from pixelfem.io.preparing import describe, prepared
 from pixelfem.io.thresholds import Threshold
-from pixelfem.materials.base import Material, is_uniform
+from pixelfem.materials.base import Material, element_field, fitted, is_uniform
 from pixelfem.materials.diffusion import Diffusion
 from pixelfem.materials.elastic import LinearElastic
 
@@ -52,6 +54,9 @@ def effective(
     shape: Any = None,
     dtype: Any = None,
     dataset: str | None = None,
+    element: str | None = None,
+    smooth: bool = False,
+    expansion: Any = None,
 ) -> Effective:
     """The effective conductivity of an image or a volume, or with `poisson` its stiffness.
 
@@ -59,7 +64,7 @@ def effective(
     of zero is outside the domain, and gets no gradient.
 
     Args:
-        image: a file, an array or a tensor; or, without `phases`, a `Diffusion` or `LinearElastic` of element fields. A
+        image: a file, an array or a tensor; or, without `phases`, a linear material of element fields. A
             file of several slices is a volume unless it gets a `page`. An array of three axes is a batch of images
             unless `ndim` is 3.
         phases: the conductivity or Young's modulus of each phase, as for `pixelfem.io.map_phases`.
@@ -85,6 +90,10 @@ def effective(
         shape: of a RAW file.
         dtype: of a RAW file.
         dataset: of an HDF5 or .npz file that has several.
+        element: "enhanced" for a stiffness without locking.
+        smooth: a grey between two phases' is a pixel with some of each. With one phase, the far end of the greys is
+            empty.
+        expansion: the thermal expansion of each phase, or for a material an element field. It gives the cell's.
 
     Returns:
         An `Effective`, with one entry for each page, volume or problem. A direction in which nothing percolates gives
@@ -112,16 +121,29 @@ def effective(
     notes = [
         "a periodic cell" if periodic else "fixed sides" + ", which give an upper bound" * is_solid,
         *["corner contacts cut"] * cut_corners,
+        *["the enhanced element"] * (element == "enhanced" and is_solid),
     ]
     notes += [_SCHEMES[scheme]] * (bounds or scheme != "fem")
     if phases is None:
-        given = {"poisson": poisson, "threshold": threshold, "denoise": denoise or None, **reading}
+        given = {
+            "poisson": poisson,
+            "threshold": threshold,
+            "denoise": denoise or None,
+            "smooth": smooth or None,
+            **reading,
+        }
         given["plane"] = None if plane in ("strain", getattr(image, "plane", None)) else plane
         if dropped := [name for name, option in given.items() if option is not None]:
             raise InputError(f"{dropped[0]} is for an image with phases, and a material has its own; leave it out")
+        material = _whole(image, ndim).with_element(image.element if element is None else element)
+        strain = None if expansion is None else _on_cells_of(material, expansion)
         return of_material(
-            _whole(image, ndim), 1.0 if spacing is None else spacing, plan, phases=[], description=", ".join(notes)
+            material, 1.0 if spacing is None else spacing, plan, strain, phases=[], description=", ".join(notes)
         )
+    if smooth and (threshold is not None or cut_corners):
+        raise InputError("smooth keeps the greys that a threshold or cut_corners would decide; choose one of them")
+    if expansion is not None and not is_solid:
+        raise InputError("the expansion follows from the stiffness; give Poisson's ratio too")
     if plane != "strain" and poisson is None:
         raise InputError(f"plane is {plane!r}, which is for a stiffness; give Poisson's ratio too, or leave it out")
 
@@ -140,28 +162,52 @@ def effective(
     with about(image if is_file else "the image"):
         picture = prepared(picture, spacing, denoise)
         plan.cases(picture.ndim, is_solid)
-        material, facts = _material(picture, phases, poisson, plane, threshold)
+        material, strain, facts = _material(picture, phases, poisson, plane, threshold, smooth, expansion)
     notes += [f"plane {plane}"] * (is_solid and picture.ndim == 2)
     facts["description"] += f"\n{', '.join(notes)}"
     spacing = picture.spacing or 1.0
     del picture
-    return of_material(material, spacing, plan, **facts)
+    return of_material(
+        material.with_element("standard" if element is None else element), spacing, plan, strain, **facts
+    )
 
 
 def _material(
-    picture: Image, phases: Mapping[Selector, Any], poisson: Any, plane: Any, threshold: Threshold
-) -> tuple[Material, dict[str, Any]]:
-    """With the fields of the result that say how it was made."""
-    segmentation = segment(picture, list(phases), threshold, option="--threshold ")
-    field = field_of(segmentation, list(phases), list(phases.values()))
-    if poisson is None:
-        material: Material = Diffusion(field)
+    picture: Image,
+    phases: Mapping[Selector, Any],
+    poisson: Any,
+    plane: Any,
+    threshold: Threshold,
+    smooth: bool,
+    expansion: Any,
+) -> tuple[Material, Tensor | None, dict[str, Any]]:
+    """With its expansion, and the fields of the result that say how it was made."""
+
+    def make(field: FieldOf) -> Material:
+        moduli = field(list(phases.values()))
+        if poisson is None:
+            return Diffusion(moduli)
+        return LinearElastic.from_young(moduli, field(_for_each(phases, poisson, "a Poisson's ratio")), plane)
+
+    body: Whole
+    if smooth:
+        body = Blended(picture, list(phases), make, picture.spacing or 1.0)
     else:
-        material = LinearElastic.from_young(
-            field, field_of(segmentation, list(phases), _ratios(phases, poisson)), plane
-        )
+        body = Whole(segment(picture, list(phases), threshold, option="--threshold "), list(phases), make, 1)
+    material, segmentation = body.material.on_cells(picture.shape[-picture.ndim :]), body.segmentation
+    if (fill := body.fill) is not None:
+        material = material.map(lambda field: field * fill)
+    strain = None if expansion is None else body.strain(_for_each(phases, expansion, "an expansion"))
     facts = {"phases": segmentation.phases, "thresholds": tuple(segmentation.cuts), "unit": picture.unit}
-    return material.on_cells(picture.shape[-picture.ndim :]), facts | {"description": describe(picture, segmentation)}
+    return material, strain, facts | {"description": describe(picture, segmentation)}
+
+
+def _on_cells_of(material: Material, expansion: Any) -> Tensor:
+    shape = material.modulus().shape
+    field = fitted(element_field(expansion, "expansion"), shape[1:]).to("cpu").to(torch.float64)
+    if field.dim() != len(shape) or any(size not in (1, own) for size, own in zip(field.shape, shape, strict=True)):
+        raise InputError(f"expansion has shape {list(field.shape)}; pass a number or one value per element")
+    return field.expand(shape)
 
 
 def _whole(material: Material, ndim: int | None) -> Material:
@@ -176,7 +222,7 @@ def _whole(material: Material, ndim: int | None) -> Material:
     return material.map(lambda field: field.to("cpu").to(torch.float64).expand(shape))
 
 
-def _ratios(phases: Mapping[Selector, Any], poisson: float | Mapping[Selector, float]) -> list[float]:
-    if isinstance(poisson, Mapping) and set(poisson) != set(phases):
-        raise InputError("the phases with a Poisson's ratio are not those with a modulus; give each phase both")
-    return [poisson[key] if isinstance(poisson, Mapping) else poisson for key in phases]
+def _for_each(phases: Mapping[Selector, Any], amounts: Any, what: str) -> list[Any]:
+    if isinstance(amounts, Mapping) and set(amounts) != set(phases):
+        raise InputError(f"the phases with {what} are not those with a modulus; give each phase both")
+    return [amounts[key] if isinstance(amounts, Mapping) else amounts for key in phases]

@@ -22,6 +22,8 @@ from pixelfem.io.problem_file import Loaded
 from pixelfem.io.quantities import Extreme, extremes
 from pixelfem.io.reading import load
 from pixelfem.materials.paper import PHYSICS
+from pixelfem.solver.mesh_error import MeshCheck
+from pixelfem.solver.peak import AT_A_SINGULARITY, Peak
 from pixelfem.solver.solution import Solution
 from pixelfem.solver.status import Status, count_statuses
 
@@ -102,6 +104,8 @@ class Summary:
         self.field, self.label, self.overconfident = field, field, 0
         self.extremes: list[Extreme] = []
         self.components = 1
+        self.peak: tuple[str, Peak] | None = None
+        self.mesh: MeshCheck | None = None
         self.flow: dict[str, list[Any]] = defaultdict(list)
         self.at_point: dict[str, list[Any]] = defaultdict(list)
         self.at_point_std: dict[str, list[Any]] = defaultdict(list)
@@ -135,6 +139,29 @@ class Summary:
             self.overconfident += int((solution.error_estimate > 2 * spread).sum())
         return solution
 
+    def add_peak(self, solution: Solution) -> None:
+        """Of the stress, or of a flux that was asked for, in a single problem."""
+        if len(solution) == 1 and (solution.problem.components > 1 or self.field == "flux"):
+            name = "flux" if self.field == "flux" else "von_mises"
+            self.peak = name, solution._peak(name)
+
+    def _mesh_facts(self, several: bool) -> dict[str, Any]:
+        facts: dict[str, Any] = {"error_estimate_leaves_out": "the mesh's error"}
+        if self.peak:
+            name, peak = self.peak
+            facts["peak"] = {"field": name} | {key: part[0].tolist() for key, part in peak._asdict().items()}
+        if self.mesh:
+            facts["mesh"] = {"factors": self.mesh.factors}
+            for kind, trends in (("flow", self.mesh.flow), ("peak", self.mesh.peak)):
+                facts["mesh"][kind] = {
+                    name: {
+                        key: (part if several else part.squeeze(int(key == "values"))).tolist()
+                        for key, part in trend._asdict().items()
+                    }
+                    for name, trend in trends.items()
+                }
+        return facts
+
     def print(self, outputs: tuple[str, ...], as_json: bool) -> None:
         """For one problem a flow is [C]; for several it is [B][C]."""
         statuses, several = self.lists["status"], len(self.lists["status"]) > 1
@@ -153,6 +180,7 @@ class Summary:
             facts["extremes"] = {"field": self.field} | {
                 key: one._asdict() for key, one in zip(("min", "max"), self.extremes, strict=False)
             }
+            facts |= self._mesh_facts(several)
             print_json(facts | ({"phases": dict(self.segmentation.phases)} if self.segmentation else {}))
             return
         if self.calibration:
@@ -162,6 +190,10 @@ class Summary:
         largest = max(self.lists["error_estimate"])
         estimate = "" if Status.UNCHECKED in statuses else f", estimated RMS error {'up to ' * several}{largest:.2g}"
         click.echo(count_statuses(statuses) + estimate)
+        if estimate:
+            click.echo(
+                "that estimate leaves out the mesh's error" + ", which solve --check-mesh measures" * (not self.mesh)
+            )
         flow = "flow through" if self.components == 1 else "force at"
         headings = flow, f"deviation of the {flow}", "u at", "deviation of u at"
         probes = [name for name in self.at_point if not np.any(self.flow[name])]
@@ -178,5 +210,11 @@ class Summary:
                 for one in self.extremes
             )
             click.echo(f"{self.label} runs from {least} to {greatest}")
+        if self.peak:
+            name, (value, at, singular) = self.peak
+            line = f"peak of {name}: {float(value):.6g} at ({', '.join(f'{part:.6g}' for part in at[0].tolist())})"
+            click.echo(line + f"; it {AT_A_SINGULARITY}" * bool(singular))
+        if self.mesh:
+            click.echo(str(self.mesh))
         if outputs:
             click.echo(f"wrote {', '.join(outputs)}")

@@ -19,6 +19,7 @@ from pixelfem.io.effective_files import FORMATS, rows_of, write_effective, write
 from pixelfem.io.export import check_output
 from pixelfem.io.folders import template_of
 from pixelfem.io.text import printable
+from pixelfem.materials.base import ELEMENTS
 from pixelfem.training.group import join
 
 # One process may have a large volume left when the others are done.
@@ -37,6 +38,8 @@ def _facts(result: Effective, is_batch: bool, periodic: bool) -> dict[str, Any]:
         facts["stiffness" if result.is_stiffness else "conductivity"] = listed(result.tensor)
     names = ["percolates", "percolating"] + ["formation_factor", "tortuosity_factor"] * (not result.is_stiffness)
     facts |= {name: by_direction(getattr(result, name)) for name in names + ["bounds"] * (result.bounds is not None)}
+    if result.expansion is not None:
+        facts["expansion"] = listed(result.expansion)
     if constants := result.engineering_constants:
         facts["engineering_constants"] = {name: listed(value) for name, value in constants.items()}
     facts |= {name: listed(getattr(result, name)) for name in ("corner_contacts", "imbalance", "iterations")}
@@ -98,6 +101,19 @@ def _report_or_failure(image: str, outputs: list[str], options: dict[str, Any]) 
     "--poisson", multiple=True, metavar="[PIXELS=]RATIO", help="Of all phases or of each. Gives the stiffness."
 )
 @click.option("--plane", type=click.Choice(["strain", "stress"]), default="strain", show_default=True)
+@click.option(
+    "--element",
+    type=click.Choice(ELEMENTS),
+    default="standard",
+    show_default=True,
+    help="The enhanced one does not lock.",
+)
+@click.option(
+    "--expansion", multiple=True, metavar="[PIXELS=]AMOUNT", help="Thermal, of all phases or of each. Gives the cell's."
+)
+@click.option(
+    "--smooth", is_flag=True, help="A grey between two phases is a pixel with some of each. It gives no bounds."
+)
 @click.option("--periodic", is_flag=True, help="A periodic cell, instead of fixed sides.")
 @click.option("--axis", type=click.Choice([*DIRECTIONS, "all"], case_sensitive=False), default="all", show_default=True)
 @click.option(
@@ -129,6 +145,7 @@ def effective(
     image: tuple[str, ...],
     phases: tuple[str, ...],
     poisson: tuple[str, ...],
+    expansion: tuple[str, ...],
     no_bounds: bool,
     outputs: tuple[str, ...],
     as_json: bool,
@@ -139,9 +156,10 @@ def effective(
     IMAGE is a file, a folder of slices, or a pattern of them in quotes. Each gets its own result, and under torchrun
     the processes share them out.
     """
-    is_shared = len(poisson) == 1 and "=" not in poisson[0]
-    options["poisson"] = numbers_of(poisson[0], poisson[0]) if is_shared else by_phase(poisson) or None
-    options |= {"phases": by_phase(phases), "bounds": not (no_bounds or poisson)}
+    for name, amounts in (("poisson", poisson), ("expansion", expansion)):
+        is_shared = len(amounts) == 1 and "=" not in amounts[0]
+        options[name] = numbers_of(amounts[0], amounts[0]) if is_shared else by_phase(amounts) or None
+    options |= {"phases": by_phase(phases), "bounds": not (no_bounds or poisson or options["smooth"])}
     for output in outputs:
         check_output(output, FORMATS)
     tables, names = [output for output in outputs if output.lower().endswith(".csv")], _own_names(image, outputs)

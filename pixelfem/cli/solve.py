@@ -1,3 +1,4 @@
+from contextlib import nullcontext
 from typing import Any
 
 import click
@@ -7,6 +8,7 @@ from pixelfem._utils.progress import working
 from pixelfem.cli.common import Summary, captions, load_for, problem_options, result_options
 from pixelfem.io import write_solution
 from pixelfem.io.export import check_output
+from pixelfem.solver import mesh_error
 from pixelfem.solver.linear import METHODS
 from pixelfem.solver.solve import Solver
 
@@ -18,12 +20,16 @@ from pixelfem.solver.solve import Solver
 @click.option(
     "--keep-going", is_flag=True, help="Write the result even if some problems fail. The exit status is then 1."
 )
+@click.option(
+    "--check-mesh", is_flag=True, help="Solve again on finer grids, and say how far each flow and peak moves."
+)
 @result_options
 def solve(
     file: str,
     rtol: float,
     method: str,
     keep_going: bool,
+    check_mesh: bool,
     outputs: tuple[str, ...],
     field: str,
     as_json: bool,
@@ -40,6 +46,10 @@ def solve(
         )
     for output in outputs:
         write_solution(output, solution, field, **captions(file, len(problem), loaded))
+    if solution.converged.all():
+        summary.add_peak(solution)
+        with about(file), working("checking the mesh") if check_mesh else nullcontext():
+            summary.mesh = mesh_error.check_mesh(solution, rtol=rtol) if check_mesh else None
     summary.print(outputs, as_json)
     if not solution.converged.all():
         raise SystemExit(1)

@@ -16,7 +16,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from pixelfem.grid.grid import Spacing, axis_of, sign_of, steps_of
-from pixelfem.grid.masks import ends_along
+from pixelfem.grid.masks import ends_along, sum_to_nodes
 
 Corner = tuple[int, ...]
 Gradient = list[Tensor]
@@ -64,16 +64,43 @@ def gauss_gradients(u: Tensor, inside: Tensor, spacing: Spacing = 1.0) -> list[G
     return list(points.values())
 
 
+def _mean_slope(component: Tensor, direction: int, steps: Sequence[float]) -> Tensor:
+    low, high = ends_along(component, axis_of(direction))[:: sign_of(direction)]
+    total = high - low
+    for other in _without(tuple(range(-len(steps), 0)), axis_of(direction)):
+        total = torch.add(*ends_along(total, other))
+    return total / (steps[direction] * 2 ** (len(steps) - 1))
+
+
+def _slope_forces(flux: Tensor, direction: int, steps: Sequence[float]) -> Tensor:
+    """The transpose of `_mean_slope`, weighted by the element's measure."""
+    axis, ndim = axis_of(direction), len(steps)
+    share = sign_of(direction) * math.prod(steps) / (steps[direction] * 2 ** (ndim - 1))
+    sums = sum_to_nodes(flux * share, _without(tuple(range(-ndim, 0)), axis))
+    return torch.sub(*ends_along(F.pad(sums, [0, 0] * direction + [1, 1]), axis))
+
+
 def mean_gradient(u: Tensor, inside: Tensor, spacing: Spacing = 1.0) -> Gradient:
     """The mean of `gauss_gradients` over the points, in a fraction of their memory."""
-    ndim, gradient = u.dim() - 2, []
-    for component, (direction, step) in product(u.unbind(1), enumerate(steps_of(spacing, ndim))):
-        low, high = ends_along(component, axis_of(direction))[:: sign_of(direction)]
-        total = high - low
-        for other in _without(tuple(range(-ndim, 0)), axis_of(direction)):
-            total = torch.add(*ends_along(total, other))
-        gradient.append(torch.where(inside, total / (step * 2 ** (ndim - 1)), 0))
-    return gradient
+    steps = steps_of(spacing, u.dim() - 2)
+    return [torch.where(inside, _mean_slope(*pair, steps), 0) for pair in product(u.unbind(1), range(len(steps)))]
+
+
+def mean_divergence(u: Tensor, spacing: Spacing) -> Tensor:
+    steps = steps_of(spacing, u.dim() - 2)
+    return reduce(torch.add, [_mean_slope(part, direction, steps) for direction, part in enumerate(u.unbind(1))])
+
+
+def assemble_mean(flux: Gradient, ndim: int, spacing: Spacing = 1.0) -> Tensor:
+    """`assemble` of a flux that is the same at every point, in a fraction of the time."""
+    forces = [_slope_forces(part, place % ndim, steps_of(spacing, ndim)) for place, part in enumerate(flux)]
+    return torch.stack([reduce(torch.add, forces[first : first + ndim]) for first in range(0, len(flux), ndim)], 1)
+
+
+def pressure_forces(pressure: Tensor, spacing: Spacing) -> Tensor:
+    """What a pressure within each element exerts on the nodes."""
+    steps = steps_of(spacing, pressure.dim() - 1)
+    return torch.stack([_slope_forces(pressure, direction, steps) for direction in range(len(steps))], 1)
 
 
 def assemble(fluxes: Sequence[Gradient], spacing: Spacing = 1.0) -> Tensor:

@@ -10,9 +10,9 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from pixelfem._utils.tensors import moved, to_numpy
-from pixelfem.grid.element import assemble, integrate_on_facets
+from pixelfem.grid.element import integrate_on_facets
 from pixelfem.grid.faces import rim_faces
-from pixelfem.grid.grid import Grid
+from pixelfem.grid.grid import Grid, sign_of
 from pixelfem.grid.masks import Floats, Indices, Mask
 from pixelfem.grid.outline import rim_edges, true_lengths
 
@@ -43,18 +43,25 @@ class Facets(NamedTuple):
             torch.from_numpy(numbers).to(like.device), moved(torch.from_numpy(measures), like.device, like.dtype)
         )
 
-    def normals(self, inside: Tensor, grid: Grid) -> Tensor:
-        """Returns the unit normals [B, d, F] that point out of the elements `inside`; zero for the padding."""
+    def areas(self, inside: Tensor, grid: Grid) -> Tensor:
+        """Returns the facets' own area vectors [B, d, F], out of the elements `inside`; zero for the padding."""
         points = grid.nodes(to_numpy(self.nodes))
         tangents = np.stack([points[:, 2**axis] - points[:, 0] for axis in range(grid.ndim - 1)], -2)
         cofactors = [(-1) ** axis * np.linalg.det(np.delete(tangents, axis, -1)) for axis in range(grid.ndim)]
-        normal = F.normalize(
-            moved(torch.from_numpy(np.stack(cofactors, 1)), inside.device, self.weight.dtype), eps=1e-30
-        )
-        # By the divergence theorem, a unit flux within the domain leaves the outward normal at each node.
-        units = torch.eye(grid.ndim, dtype=normal.dtype, device=normal.device).flatten()
-        outward = assemble([[inside * unit for unit in units]] * 2**grid.ndim, grid.spacing)
-        return normal * (self.at_corners(outward).sum(2) * normal).sum(1, keepdim=True).sign()
+        areas, filled = np.stack(cofactors, -1), np.pad(to_numpy(inside), [(0, 0)] + [(1, 1)] * grid.ndim)
+        middles, reach = (points.mean(1) - grid.origin) / grid.steps, 0.75 * np.sign(areas)
+
+        def is_filled(places: Floats) -> Indices:
+            cells = np.floor(places).astype(np.intp) + 1
+            index = [(cells[..., one] if sign_of(one) > 0 else -1 - cells[..., one]) for one in range(grid.ndim)]
+            return filled[np.arange(len(filled))[:, None], *index[::-1]].astype(np.intp)
+
+        outward = areas * (is_filled(middles - reach) - is_filled(middles + reach))[..., None]
+        return moved(torch.from_numpy(outward).mT, inside.device, self.weight.dtype)
+
+    def normals(self, inside: Tensor, grid: Grid) -> Tensor:
+        """Returns the unit normals [B, d, F] that point out of the elements `inside`; zero for the padding."""
+        return F.normalize(self.areas(inside, grid), eps=1e-30)
 
     def at_corners(self, field: Tensor) -> Tensor:
         """Returns the values [B, C, corners, F] of a nodal field."""

@@ -165,6 +165,17 @@ class Grid(NamedTuple):
         """Returns the centre of every element, [..., d]."""
         return self.points(*(index + 0.5 for index in np.indices(self.cells, sparse=True)))
 
+    def of_centres(self) -> "Grid":
+        """Returns the grid whose nodes are the centres of these elements."""
+        origin = tuple(start + step / 2 for start, step in zip(self.origin, self.steps, strict=True))
+        return Grid(self.cells, self.spacing, origin)
+
+    def refined(self, factor: int) -> "Grid":
+        """Returns the grid with `factor` elements along each of these."""
+        steps = tuple(step / factor for step in self.steps)
+        shape = tuple(count * factor + 1 for count in self.cells)
+        return Grid(shape, steps if isinstance(self.spacing, tuple) else steps[0], self.origin)
+
     def describe(self, index: Sequence[int]) -> str:
         """Returns a node's index and coordinates in words."""
         place = ", ".join(f"{name} {at}" for (name, _), at in zip(_AXES[-self.ndim :], index, strict=True))

@@ -34,6 +34,13 @@ def sum_to_nodes(elements: Tensor, axes: int | Sequence[int] = 2) -> Tensor:
     return field
 
 
+def mean_of_corners(nodes: Tensor, axes: int | Sequence[int] = 2) -> Tensor:
+    """For each element, the mean of a nodal field."""
+    for axis in _axes(axes):
+        nodes = torch.lerp(*ends_along(nodes, axis), 0.5)
+    return nodes
+
+
 def elements_within(nodes: Any, axes: int | Sequence[int] = 2) -> Any:
     """The elements that have all their corners in a mask of nodes."""
     for axis in _axes(axes):

@@ -1,6 +1,7 @@
 """A polygon on a grid: the elements that it covers, and the edges of the mesh that stand for each of its own."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
+from functools import cached_property
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -46,22 +47,50 @@ class Trace(NamedTuple):
     points: Points  # [E, 2, 2]: that place's x and y
 
 
-class Raster:
-    """An element belongs to the polygon if its centre does. The polygon's edges are numbered in the order of its
-    vertices, first around the exterior and then around each hole."""
+class Rim(NamedTuple):
+    """Edges of the mesh that stand for some of the polygon's, as the place of a boundary."""
+
+    ends: Indices  # [E, 2]
+    lengths: NDArray[np.float64]  # [E], of the outline that each stands for
+    areas: Points  # [E, 2]: the integral of the outward normal over that
+    points: Points  # [E, 2, 2]: where each end lies on the outline
+    held: Indices | None = None  # the nodes that take a prescribed value, if they are not the ends
+
+
+class Outline:
+    """A polygon's edges are numbered in the order of its vertices, first around the exterior and then around each
+    hole."""
 
     def __init__(self, polygon: Any, grid: Grid) -> None:
         import shapely
 
-        self.grid, parts = grid, shapely.get_parts(polygon)
+        self.polygon, self.grid, parts = polygon, grid, shapely.get_parts(polygon)
         rings = [shapely.get_coordinates(ring) for part in parts for ring in (part.exterior, *part.interiors)]
         self.segments: Points = np.concatenate([np.stack([ring[:-1], ring[1:]], 1) for ring in rings])
         self.rings = [range(*ends) for ends in pairwise(np.cumsum([0, *(len(ring) - 1 for ring in rings)]))]
         self.is_hole = [index > 0 for part in parts for index in range(1 + len(part.interiors))]
+
+    @cached_property
+    def normals(self) -> Points:
+        """Of each edge, pointing out of the body."""
+        (starts, ends), normals = self.segments.swapaxes(0, 1) - self.segments[0, 0], np.empty((len(self.segments), 2))
+        for ring, is_hole in zip(self.rings, self.is_hole, strict=True):
+            is_anticlockwise = (starts[ring] * ends[ring, ::-1]).sum(0) @ [1, -1] > 0
+            normals[ring] = (ends - starts)[ring, ::-1] * ([1, -1] if is_anticlockwise != is_hole else [-1, 1])
+        return normals / np.linalg.norm(normals, axis=1, keepdims=True).clip(min=1e-300)
+
+
+class Raster(Outline):
+    """An element belongs to the polygon if its centre does."""
+
+    def __init__(self, polygon: Any, grid: Grid) -> None:
+        import shapely
+
+        super().__init__(polygon, grid)
         # The nudge settles centres that lie on the outline, so that a rectangle keeps its area.
         x, y = np.moveaxis(grid.centres() + np.multiply(grid.steps, [1e-7, 2e-7]), -1, 0)
         covered = shapely.contains_xy(polygon, x, y)
-        self.inside: Mask = largest_parts(covered, len(parts))
+        self.inside: Mask = largest_parts(covered, self.is_hole.count(False))
         lost = covered.sum() - self.inside.sum()
         if not self.inside.any() or lost > max(_CRUMB, 0.005 * covered.sum()):
             raise InputError(
@@ -92,8 +121,10 @@ class Raster:
         lengths = shares * (np.hypot(*direction) / (shares.sum() or 1))
         return Trace(self._ends[own], lengths, along, start + along[..., None] * direction)
 
-    def joined_trace(self, edges: Iterable[int]) -> Trace:
+    def rim(self, edges: Sequence[int]) -> Rim:
         traces = {edge: self.trace(edge) for edge in edges}
         if missing := [edge for edge, trace in traces.items() if not len(trace.ends)]:
             raise InputError(f"edge {missing[0]} of the polygon is too small for this grid, or off it; use more nodes")
-        return Trace(*map(np.concatenate, zip(*traces.values(), strict=True)))
+        ends, lengths, _, points = map(np.concatenate, zip(*traces.values(), strict=True))
+        normals = np.repeat(self.normals[list(traces)], [len(trace.ends) for trace in traces.values()], 0)
+        return Rim(ends, lengths, lengths[:, None] * normals, points)

@@ -17,7 +17,7 @@ from pixelfem.errors import InputError
 from pixelfem.grid.facets import Facets
 from pixelfem.grid.grid import DIRECTIONS, Grid, axis_of, shape_text, sign_of
 from pixelfem.grid.masks import Floats, elements_within, sum_to_nodes
-from pixelfem.grid.raster import Trace
+from pixelfem.grid.raster import Rim
 
 _SNAP = 0.501
 
@@ -26,7 +26,12 @@ class Place(NamedTuple):
     nodes: Tensor  # bool [B or 1, nodes], whether or not they are in the domain
     side: str | None = None
     ends: Floats | None = None  # [2, d], of a point, a segment or a box
-    trace: Trace | None = None
+    rim: Rim | None = None
+    held: Tensor | None = None  # the nodes that take a prescribed value, if not all do
+
+    @property
+    def holding(self) -> Tensor:
+        return self.nodes if self.held is None else self.held
 
 
 @uncompiled
@@ -55,9 +60,11 @@ def locate(where: Any, grid: Grid, like: Tensor, label: str) -> Place:
     if isinstance(where, str):
         nodes[grid.side(where)] = True
         return Place(nodes, side=where)
-    if isinstance(where, Trace):
-        nodes.view(-1)[torch.from_numpy(where.ends.ravel())] = True
-        return Place(nodes, trace=where)
+    if isinstance(where, Rim):
+        held = torch.zeros_like(nodes)
+        for mask, numbers in ((nodes, where.ends), (held, where.ends if where.held is None else where.held)):
+            mask.view(-1)[torch.from_numpy(numbers.ravel())] = True
+        return Place(nodes | held, rim=where, held=held)
     nodes, ends = as_tensor(where, f"the place of {label}"), None
     if nodes.dtype != torch.bool and nodes.shape in ((grid.ndim,), (2, grid.ndim)):
         nodes, ends = _between(nodes, grid)

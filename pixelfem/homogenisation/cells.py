@@ -14,6 +14,7 @@ from pixelfem.homogenisation.cases import Cell, Response, case_names, directions
 from pixelfem.homogenisation.clusters import Clusters
 from pixelfem.materials.base import Material
 from pixelfem.ops.reference import inside_elements
+from pixelfem.solver.locking import excess_stiffness, may_lock
 
 SCHEMES: dict[str, Any] = {"fem": elements, "fvm": finite_volumes}
 
@@ -25,6 +26,7 @@ class Homogenised(NamedTuple):
     shares: list[float]  # of the material that percolates, along each direction
     iterations: int
     fields: dict[str, Tensor]
+    locking: float = 0.0  # the largest share by which the standard element is likely to be too stiff
 
 
 class _FromFields(torch.autograd.Function):
@@ -75,7 +77,7 @@ def homogenise(given: Material, cell: Cell, scheme: str, cases: Sequence[int], k
     work, errors = gradients.new_full((len(names), len(names)), math.nan), gradients.new_zeros(len(names))
     work[torch.tensor(cases, device="cpu")[:, None], list(cases)] = 0
     solved: dict[int, tuple[Tensor, Tensor, Tensor]] = {}
-    fields, imbalance, iterations = {}, 0.0, 0
+    fields, imbalance, iterations, locking = {}, 0.0, 0, 0.0
     responses = SCHEMES[scheme].responses(material, clusters, cell, gradients[loaded])
     for case in loaded:
         response: Response | None = next(responses)
@@ -83,6 +85,11 @@ def homogenise(given: Material, cell: Cell, scheme: str, cases: Sequence[int], k
             continue
         work[case, case], errors[case], own_imbalance, own_iterations, _ = response.settled
         imbalance, iterations = max(imbalance, own_imbalance), iterations + own_iterations
+        if may_lock(material) and isinstance(response, elements.Response):
+            # A rubber's bulk modulus hides the locking under a stretch, but not under the difference of two.
+            u = response.u - solved[case - 1][0] if case < material.ndim and case - 1 in solved else response.u
+            locking = max(locking, float(excess_stiffness(u, response.solution.problem)))
+            del u
         if is_coupled := _are_coupled(material, cell):
             for other, mutual in zip(
                 solved, response.work_on([one[:2] for one in solved.values()]) if solved else [], strict=True
@@ -100,4 +107,4 @@ def homogenise(given: Material, cell: Cell, scheme: str, cases: Sequence[int], k
     if needs_gradient:
         weighted = partial(_weighted, material, cell, scheme, solved)
         tensor = _FromFields.apply(tensor, weighted, *given.coefficients.values())
-    return Homogenised(tensor, errors / volume, imbalance, shares, iterations, fields)
+    return Homogenised(tensor, errors / volume, imbalance, shares, iterations, fields, locking)

@@ -16,8 +16,11 @@ from pixelfem.grid.masks import refined
 from pixelfem.homogenisation.cases import Cell, case_names
 from pixelfem.homogenisation.cells import SCHEMES, Homogenised, homogenise
 from pixelfem.homogenisation.contacts import count_corner_contacts, cut_corner_contacts
+from pixelfem.homogenisation.expansion import thermal_stress
 from pixelfem.homogenisation.result import Effective
 from pixelfem.materials.base import Material
+from pixelfem.materials.diffusion import Diffusion
+from pixelfem.solver.locking import warn_of_locking
 
 # An image is cheap enough to solve as far as the solver goes.
 _TOL_OF_VOLUMES = 1e-8
@@ -100,9 +103,25 @@ def _stacked(pages: list[dict[str, Tensor]], unit_length: float) -> dict[str, Te
     return found
 
 
-def of_material(material: Material, spacing: Spacing, plan: Plan, **facts: Any) -> Effective:
+def _mean_and_largest(material: Material) -> tuple[Tensor, Tensor]:
+    """Of the conductivity along each direction, [B, d or 1]."""
+    fields = list(material.coefficients.values())[: 1 if isinstance(material, Diffusion) else material.ndim]
+    means, largest = ([pick(field.flatten(1), 1) for field in fields] for pick in (torch.mean, torch.amax))
+    return torch.stack(means, 1), torch.stack(largest, 1)
+
+
+def of_material(
+    material: Material, spacing: Spacing, plan: Plan, expansion: Tensor | None = None, **facts: Any
+) -> Effective:
     """For whole element fields in float64, on the CPU. The `facts` are fields of the result."""
     ndim, is_solid, (count, *cells) = material.ndim, material.components > 1, material.modulus().shape
+    if (plan.bounds or plan.scheme == "fvm") and not isinstance(material, Diffusion):
+        raise InputError(
+            "finite volumes, and the bounds that they give, take no conductivity tensor, such as smooth gives to a "
+            "pixel of two conducting phases; leave them out"
+        )
+    if expansion is not None and (not is_solid or plan.axis not in (None, "all")):
+        raise InputError("the expansion follows from the whole stiffness; give Poisson's ratio, and leave axis out")
     grid = Grid.checked([size * plan.refine + 1 for size in cells], spacing)
     grid = grid._replace(spacing=tuple(step / plan.refine for step in grid.steps))
     require_memory(
@@ -110,20 +129,23 @@ def of_material(material: Material, spacing: Spacing, plan: Plan, **facts: Any) 
     )
     # The error of a gradient is the fields' own, not its square.
     needs_gradient = torch.is_grad_enabled() and any(field.requires_grad for field in material.coefficients.values())
-    tol = plan.tol or (_TOL_OF_VOLUMES if ndim == 3 and not needs_gradient else None)
+    tol = plan.tol or (_TOL_OF_VOLUMES if ndim == 3 and not needs_gradient and expansion is None else None)
     least = min(grid.steps)  # the results do not depend on the unit of length
     ratios = tuple(step / least for step in grid.steps)
     cell, cases = (
         Cell(grid._replace(spacing=ratios if max(ratios) > 1 else 1.0), plan.periodic, tol),
         plan.cases(ndim, is_solid),
     )
-    results, bounds = [], []
+    results, bounds, stresses = [], [], []
     with working("solving", count if count > 1 else None) as bar:
-        for one in _prepared(material, plan):
+        for index, one in enumerate(_prepared(material, plan)):
             results.append(own := homogenise(one, cell, plan.scheme, cases, plan.fields))
             bounds += [_bounds(one, cell, cases, plan.scheme, own)] if plan.bounds else []
             own.fields.update({name: field.detach().float() for name, field in one.coefficients.items() if plan.fields})
+            if expansion is not None:
+                stresses.append(thermal_stress(one, refined(expansion[index : index + 1], plan.refine), cell))
             bar.update()
+    warn_of_locking(torch.tensor([result.locking for result in results], device="cpu"), stacklevel=4)
     tensor = torch.stack([result.tensor for result in results])
     along = tensor.diagonal(dim1=1, dim2=2)[:, :ndim]
     if blocked := [name for name, column in zip(DIRECTIONS, along.T, strict=False) if not column.all()]:
@@ -131,8 +153,7 @@ def of_material(material: Material, spacing: Spacing, plan: Plan, **facts: Any) 
         warnings.warn(message, PixelfemWarning, stacklevel=4)
     factors = [torch.full_like(along, math.nan)] * 2
     if not is_solid:
-        conductivity = material.coefficients["conductivity"].flatten(1)
-        factors = [_ratio(reference[:, None], along) for reference in (conductivity.amax(1), conductivity.mean(1))]
+        factors = [_ratio(reference, along) for reference in _mean_and_largest(material)[::-1]]
     return Effective(
         tensor,
         factors[0],
@@ -146,5 +167,6 @@ def of_material(material: Material, spacing: Spacing, plan: Plan, **facts: Any) 
         tol=tol,
         grid=grid,
         fields=_stacked([result.fields for result in results], least) if plan.fields else None,
+        thermal_stress=torch.stack(stresses) if stresses else None,
         **facts,
     )

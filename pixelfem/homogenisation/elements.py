@@ -22,6 +22,7 @@ from pixelfem.materials.base import Material
 from pixelfem.problem.loads import with_loads
 from pixelfem.problem.periodic import Periodic
 from pixelfem.problem.problem import Problem
+from pixelfem.solver.mixed import suits_mixed
 from pixelfem.solver.solution import Solution
 from pixelfem.solver.solve import Solver
 from pixelfem.solver.status import Status, describe_failures
@@ -37,7 +38,7 @@ def _force(solution: Solution) -> Tensor:
 
 
 @dataclass
-class _Response:
+class Response:
     gradient: Tensor
     u: Tensor
     settled: Settled
@@ -77,7 +78,7 @@ def _imbalance(force: Tensor, work: float, problem: Problem, gradient: Tensor) -
     return max(abs(one / work - 1) for one in works) if work > 0 else math.inf
 
 
-def _to_tolerance(solver: Solver, problem: Problem, gradient: Tensor, tol: float, negligible: float) -> _Response:
+def _to_tolerance(solver: Solver, problem: Problem, gradient: Tensor, tol: float, negligible: float) -> Response:
     """From the uniform gradient, until the work has settled."""
     anchoring, material = solver._set_up.anchor(problem), problem.material
     u = anchoring.problem.constrain(_linear_field(gradient, problem.grid)).contiguous()
@@ -95,15 +96,15 @@ def _to_tolerance(solver: Solver, problem: Problem, gradient: Tensor, tol: float
 
     found = settle(balance, partial(hierarchy.descend, [u, *material.fields(u)], u), tol, negligible)
     iterations = torch.tensor([found.iterations], device="cpu")
-    return _Response(gradient, u, found, Solution(problem, u, [Status.CONVERGED], iterations, ["aggregation"]))
+    return Response(gradient, u, found, Solution(problem, u, [Status.CONVERGED], iterations, ["aggregation"]))
 
 
 @torch.no_grad()
-def _converged(solver: Solver, gradient: Tensor, tol: float | None, negligible: float) -> _Response | None:
+def _converged(solver: Solver, gradient: Tensor, tol: float | None, negligible: float) -> Response | None:
     """Nothing if its work is negligible. Where rounding keeps the work from settling, the solver itself takes over."""
     linear, is_periodic = _linear_field(gradient, solver.problem.grid), bool(solver.problem.periodic)
     given: Any = {"gradient": gradient[None]} if is_periodic else {"values": linear}
-    if tol:
+    if tol and not any(suits_mixed(solver.problem)):
         response = _to_tolerance(solver, with_loads(solver.problem, **given), gradient, tol, negligible)
         if response.settled.is_reached:
             return response if response.settled.work > negligible else None
@@ -118,7 +119,7 @@ def _converged(solver: Solver, gradient: Tensor, tol: float | None, negligible: 
         raise ConvergenceError(
             f"inflow and outflow differ by {imbalance:.1e} of the flow: {failure}. Or leave the weakest phase out"
         )
-    return _Response(gradient, solution.u, Settled(work, 0.0, imbalance, int(solution.iterations)), solution)
+    return Response(gradient, solution.u, Settled(work, 0.0, imbalance, int(solution.iterations)), solution)
 
 
 def _least_work(material: Material, inside: Mask, grid: Grid) -> float:
@@ -131,28 +132,28 @@ def _least_work(material: Material, inside: Mask, grid: Grid) -> float:
     return max(least, rounding * grid.element_measure)
 
 
-def _solver(material: Material, kept: Mask, cell: Cell, directions: Sequence[int]) -> Solver:
+def held_cell(material: Material, kept: Mask, cell: Cell, directions: Sequence[int], strain: Any = None) -> Problem:
     """On the `kept` elements, in a periodic cell or between the sides across these directions."""
     material = material if kept.all() else material.map(lambda field: torch.where(torch.from_numpy(kept), field, 0))
     if cell.periodic:
-        return Solver(Problem(material, periodic=Periodic(), **cell.grid._asdict()))
+        return Problem(material, periodic=Periodic(), thermal_strain=strain, **cell.grid._asdict())
     fixed = torch.zeros(1, material.components, *cell.grid.shape, dtype=torch.bool, device="cpu")
     for direction, end in product(directions, (0, -1)):
         fixed.select(axis_of(direction), end).fill_(True)
     values = torch.zeros((), dtype=torch.float64, device="cpu").expand_as(fixed)
-    return Solver(Problem(material, fixed, values, spacing=cell.grid.spacing))
+    return Problem(material, fixed, values, spacing=cell.grid.spacing, thermal_strain=strain)
 
 
-def responses(material: Material, clusters: Clusters, cell: Cell, gradients: Tensor) -> Iterator[_Response | None]:
+def responses(material: Material, clusters: Clusters, cell: Cell, gradients: Tensor) -> Iterator[Response | None]:
     """The cases share one set-up, except between insulated sides, where each has other ones."""
     every, solver, negligible = range(cell.grid.ndim), None, 0.0
     for gradient in gradients:
         if material.components == 1 and not cell.periodic:
             own = directions_of(gradient)
-            yield _converged(_solver(material, clusters.along(own), cell, own), gradient, cell.tol, 0.0)
+            yield _converged(Solver(held_cell(material, clusters.along(own), cell, own)), gradient, cell.tol, 0.0)
             continue
         if solver is None:
-            solver = _solver(material, clusters.along(every), cell, every)
+            solver = Solver(held_cell(material, clusters.along(every), cell, every))
             negligible = _least_work(material, clusters.along(every), cell.grid) if cell.periodic else 0.0
         yield _converged(solver, gradient, cell.tol, negligible)
 

@@ -42,6 +42,8 @@ class Effective:
         fields: if they were asked for, in float32, by names that end in the load case, such as "flux_x": `u`
             [B, C, nodes], or [B, 1, elements] for finite volumes; the `domain` that carries the load; and the `flux`,
             or the `stress` in the tensor's order and `von_mises`. The material's coefficients are there too.
+        thermal_stress: if it was given an expansion, the mean stress in the tensor's order when the cell is held and
+            heated by one degree.
     """
 
     tensor: Tensor
@@ -60,6 +62,7 @@ class Effective:
     unit: str = ""
     thresholds: tuple[float, ...] = ()
     fields: dict[str, Tensor] | None = None
+    thermal_stress: Tensor | None = None
 
     @property
     def ndim(self) -> int:
@@ -97,6 +100,25 @@ class Effective:
         """Rather than a conductivity."""
         return self.tensor.shape[1] > self.ndim
 
+    def _compliance(self) -> tuple[Tensor, Tensor]:
+        """NaN for a mechanism. And which strains meet any resistance."""
+        diagonal = self.tensor.diagonal(0, 1, 2)
+        carries = diagonal > 0
+        scales = torch.where(carries, diagonal, 1).rsqrt()
+        scaled = self.tensor * scales[:, None] * scales[:, :, None] + torch.diag_embed(~carries)
+        is_rigid = (torch.linalg.eigvalsh(scaled.detach())[:, 0] > 100 * (self.tol or 1e-14))[:, None, None]
+        inverse = torch.linalg.inv(torch.where(is_rigid, scaled, torch.eye(len(scaled[0]), device=scaled.device)))
+        return torch.where(is_rigid, inverse * scales[:, None] * scales[:, :, None], math.nan), carries
+
+    @property
+    def expansion(self) -> Tensor | None:
+        """The free strain per degree, in the tensor's order, if the phases were given an expansion. In plane strain
+        the body cannot lengthen, so one material alone has 1 + nu times its own. It is NaN for a mechanism."""
+        if self.thermal_stress is None:
+            return None
+        compliance, carries = self._compliance()
+        return torch.where(carries, -(compliance * self.thermal_stress[:, None]).sum(2), math.nan)
+
     @property
     def engineering_constants(self) -> dict[str, Tensor]:
         """[B] each, from the inverse of a whole stiffness, and otherwise none: Young's moduli "E_x", shear moduli
@@ -104,14 +126,7 @@ class Effective:
         those in its plane, so in plane strain they are not the material's own. All are NaN for a mechanism."""
         if not self.is_stiffness or self.tensor.isnan().any():
             return {}
-        diagonal = self.tensor.diagonal(0, 1, 2)
-        carries = diagonal > 0
-        scales = torch.where(carries, diagonal, 1).rsqrt()
-        scaled = self.tensor * scales[:, None] * scales[:, :, None] + torch.diag_embed(~carries)
-        is_rigid = (torch.linalg.eigvalsh(scaled.detach())[:, 0] > 100 * (self.tol or 1e-14))[:, None, None]
-        inverse = torch.linalg.inv(torch.where(is_rigid, scaled, torch.eye(len(scaled[0]), device=scaled.device)))
-        compliance = torch.where(is_rigid, inverse * scales[:, None] * scales[:, :, None], math.nan)
-        found = {}
+        (compliance, carries), found = self._compliance(), {}
         for case, name in enumerate(case_names(self.ndim, True)):
             key = f"E_{name[0]}" if case < self.ndim else f"G_{name}"
             found[key] = torch.where(carries[:, case], 1 / compliance[:, case, case], 0)
@@ -131,6 +146,8 @@ class Effective:
         yield from (
             "".join(f"{self._number(entry):>16}" for entry in row) for row in self.tensor[page][asked][:, asked]
         )
+        if (expansion := self.expansion) is not None:
+            yield f"expansion ({', '.join(names)}): {', '.join(self._number(part, 6) for part in expansion[page])}"
         if any(one[page].isnan() for key, one in self.engineering_constants.items() if key.startswith("E")):
             yield "some strain meets no resistance, so there are no engineering constants"
             return

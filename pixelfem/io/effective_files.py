@@ -30,6 +30,7 @@ if TYPE_CHECKING:
 FORMATS = (".csv", *export.FORMATS)
 
 Row = dict[str, Any]
+_MODULI = {"mu": "shear modulus", "conductivity": "conductivity", "xx": "conductivity along x"}
 
 
 def rows_of(result: Effective) -> Iterator[Row]:
@@ -48,6 +49,8 @@ def rows_of(result: Effective) -> Iterator[Row]:
     for key, table in by_direction.items():
         columns |= {f"{key}_{name}": column for name, column in zip(DIRECTIONS, table.T, strict=False)}
     columns |= result.engineering_constants | {"corner_contacts": result.corner_contacts, "imbalance": result.imbalance}
+    if (expansion := result.expansion) is not None:
+        columns |= {f"expansion_{name}": column for name, column in zip(names, expansion.T, strict=True)}
     shared: Row = {f"fraction_{label}": fraction for label, fraction in result.phases}
     shared |= {f"threshold_{number}": cut for number, cut in enumerate(result.thresholds, 1)}
     if grid := result.grid:
@@ -80,13 +83,13 @@ def write_table(path: PathLike, rows: Sequence[Row]) -> None:
 
 
 def _inside(fields: dict[str, Tensor]) -> Tensor:
-    return fields.get("mu", fields.get("conductivity", torch.ones(()))) > 0
+    return next((fields[name] for name in _MODULI if name in fields), torch.ones(())) > 0
 
 
 def _panels(result: Effective, fields: dict[str, Tensor], page: int) -> Iterator[tuple[str, Tensor, Tensor, str]]:
     """A heading, a field, where it counts, and its label."""
     start = f"page {page}, " * (len(result.tensor) > 1)
-    name, label = ("mu", "shear modulus") if result.is_stiffness else ("conductivity",) * 2
+    name, label = next(one for one in _MODULI.items() if one[0] in fields)
     yield f"{start}material", fields[name][page], _inside(fields)[page], label
     for index, case in enumerate(case_names(result.ndim, result.is_stiffness)):
         if (inside := fields.get(f"domain_{case}")) is None:

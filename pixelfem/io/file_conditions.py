@@ -51,7 +51,7 @@ def conditions(table: Table, line: Line | None, ndim: int = 2) -> dict[str, Any]
     """The keywords of a `Boundary`."""
     found = {
         key: _along(table.get(key, _is_amount, _AMOUNT), line, table)
-        for key in ("value", "flux", "ux", "uy", "uz")
+        for key in ("value", "flux", "ux", "uy", "uz", "pressure")
         if key in table
     }
     if "traction" in table:
@@ -111,6 +111,9 @@ def refuse_overridden_loads(problem: Problem, loaded: dict[str, Table]) -> None:
         if problem.components == 1:
             acts = [bool(np.any(table.entries.get("flux", 0))) or "convection" in table]
         nodes = problem.boundaries[name].nodes
+        for other, region in problem.boundaries.items() if np.any(table.entries.get("pressure", 0)) else ():
+            if not (nodes & ~region.held.all(1)).any():
+                raise InputError(f"conflicting conditions: {name!r} loads what {other!r} prescribes; remove one")
         for component in np.flatnonzero(acts).tolist():
             for other, region in problem.boundaries.items():
                 if not (nodes & ~region.held[:, component]).any():

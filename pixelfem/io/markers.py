@@ -129,6 +129,8 @@ def _refuse_what_markers_lack(problem: Problem, material: Material | None, spaci
         raise InputError("a marker array holds an image of square pixels; write a volume or oblong pixels another way")
     if problem.convection or problem.periodic:
         raise InputError("a marker array cannot hold convection or periodic sides")
+    if problem._thermal or problem._cut or (material or paper_material(problem.physics)).element != problem.element:
+        raise InputError("a marker array cannot hold a thermal strain, cut elements or the enhanced element")
     if not math.isclose(problem.grid.steps[0], spacing or 1 / (max(problem.shape) - 1), rel_tol=1e-6):
         raise InputError(
             f"a marker array holds no spacing; pass spacing={problem.grid.steps[0]:g} here and when you read it"

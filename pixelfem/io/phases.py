@@ -71,7 +71,7 @@ def is_range(selector: Selector) -> bool:
     return isinstance(selector, list | tuple) and len(selector) == 2 and all(map(is_number, selector))
 
 
-def _label(selector: Selector) -> str:
+def label_of(selector: Selector) -> str:
     if is_range(selector) and selector[0] <= selector[1]:
         return f"{selector[0]:g} to {selector[1]:g}"
     if is_number(selector):
@@ -267,7 +267,7 @@ def segment(
 ) -> Segmentation:
     """With a threshold, a value or colour stands for all pixels on its side of it; the upper side includes it.
     The colours `painted` mark boundaries, and belong to a phase only if its own colour or value selects them."""
-    names = [_label(selector) for selector in selectors]
+    names = [label_of(selector) for selector in selectors]
     if not names:
         raise InputError("list at least one phase")
     if threshold is None and (named := [selector for selector in selectors if is_class(selector)]):

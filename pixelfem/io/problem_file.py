@@ -1,7 +1,7 @@
 """The problem file: TOML that puts materials and conditions on an image, a volume or a polygon."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Sequence
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
@@ -10,38 +10,40 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from pixelfem._utils.files import PathLike
+from pixelfem._utils.files import PathLike, about
 from pixelfem._utils.limits import BYTES_PER_NODE, bytes_per_node, require_memory
+from pixelfem._utils.tensors import refuse
 from pixelfem.errors import InputError, PixelfemWarning
 from pixelfem.grid.grid import DIRECTIONS, Grid, Spacing
-from pixelfem.grid.masks import refined
+from pixelfem.grid.masks import elements_within
 from pixelfem.grid.raster import as_polygon
 from pixelfem.homogenisation.contacts import LEAST_REFINEMENT, cut_corner_contacts
 from pixelfem.io import file_conditions
 from pixelfem.io.appearance import painted_pixels
+from pixelfem.io.bodies import Blended, FieldOf, Whole
 from pixelfem.io.calibration import Calibration
 from pixelfem.io.file_conditions import vector_text
-from pixelfem.io.image_fields import checked_refinement, corners_of, field_of
+from pixelfem.io.file_materials import OWN_KEYS, SHARED_KEYS, Materials
+from pixelfem.io.image_fields import checked_refinement, corners_of
 from pixelfem.io.images import read_scan
 from pixelfem.io.phases import Segmentation, is_colour, segment
 from pixelfem.io.pixels import Image, Page
 from pixelfem.io.thresholds import denoised
 from pixelfem.io.toml_tables import Table, is_finite, is_list, is_point, read_toml
-from pixelfem.materials.base import Material
-from pixelfem.materials.diffusion import Diffusion
-from pixelfem.materials.elastic import LinearElastic, NeoHookean
+from pixelfem.materials.base import ELEMENTS
 from pixelfem.materials.paper import PHYSICS, paper_material
 from pixelfem.problem.boundary import CONDITIONS
 from pixelfem.problem.periodic import Periodic
 from pixelfem.problem.polygon import grid_around
 from pixelfem.problem.problem import Problem
+from pixelfem.solver.solution import Solution
+from pixelfem.solver.solve import solve
 
 FORMAT_VERSION = 1
 _FOR_READING = ("page", "channel", "crop", "shape", "dtype", "dataset")
 _FOR_IMAGES = (*_FOR_READING, "threshold", "denoise", "cut_corners")
-_KEYS = ("version", "physics", "image", "polygon", "holes", "pixel_size", "refine", *_FOR_IMAGES, "plane", "periodic")
-_COEFFICIENTS = {1: ("conductivity",), 2: ("young", "poisson", "lam", "mu")}
-_SOURCE = {1: "source", 2: "body_force"}
+_KEYS = ("version", "physics", "image", "polygon", "holes", "pixel_size", "refine", *_FOR_IMAGES, "periodic")
+_FOR_SOLIDS = ("plane", "temperature", "reference_temperature")
 
 
 def _is_threshold(value: Any) -> bool:
@@ -67,21 +69,22 @@ class _File:
             raise InputError(
                 f"version is {version!r}, not the number {FORMAT_VERSION}; correct it, or upgrade pixelfem"
             )
-        self.top = top = Table(entries, "", (*_KEYS, *_SOURCE.values(), "material", "boundary"))
+        shared = (*SHARED_KEYS[1], *SHARED_KEYS[2])
+        self.top = top = Table(
+            entries, "", (*_KEYS, *_FOR_SOLIDS, *shared, "element", "smooth", "material", "boundary")
+        )
         self.physics = top.choice("physics", PHYSICS, physics or ...)
         if physics not in (None, self.physics):
             raise InputError(f"the file's physics is {self.physics}, not {physics}; leave the option out")
         self.components = components = paper_material(self.physics).components
-        self.materials = top.tables(
-            "material", ("pixels", "name", *_COEFFICIENTS[1], *_COEFFICIENTS[2], *_SOURCE.values())
-        )
+        self.materials = top.tables("material", ("pixels", "name", *OWN_KEYS[1], *OWN_KEYS[2], *shared))
         self.boundaries = top.tables("boundary", (*file_conditions.PLACES, *CONDITIONS[1], *CONDITIONS[3]))
         other = 3 - components
         foreign = [
-            *_COEFFICIENTS[other],
-            _SOURCE[other],
+            *OWN_KEYS[other],
+            *SHARED_KEYS[other],
             *CONDITIONS[1 if other == 1 else 3],
-            *["plane"] * (other == 2),
+            *_FOR_SOLIDS * (other == 2),
         ]
         for table in (top, *self.materials, *self.boundaries):
             table.refuse(foreign, f"does not apply to {self.physics}")
@@ -89,7 +92,8 @@ class _File:
             top.fail("a problem needs either an image or a polygon, and a [[material]]; add what is missing")
         self.refine = checked_refinement(top.entries.get("refine", 1))
         self.pixel_size = top.get("pixel_size", _is_size, "a positive number, or one for each of x, y and z", None)
-        self.ndim = 2
+        self.ndim, self.smooth = 2, top.flag("smooth", False)
+        self._heated: Solution | None = None
 
     def _settle_dimension(self, ndim: int) -> None:
         self.ndim, kind = ndim, "a volume" if ndim == 3 else "an image"
@@ -117,59 +121,45 @@ class _File:
         size = self.pixel_size or default
         return tuple(step / self.refine for step in size) if isinstance(size, list) else size / self.refine
 
-    def _amounts(self, key: str) -> list[Any]:
-        return [
-            table.get(key, lambda one: is_finite(one) or is_point(one), "a number without quotes")
-            for table in self.materials
-        ]
-
-    def _law(self) -> tuple[Callable[..., Material], tuple[str, ...]]:
-        """What makes the material, and the keys of its arguments."""
-        if self.components == 1:
-            return Diffusion, ("conductivity",)
-        law = LinearElastic if self.physics == LinearElastic.physics else NeoHookean
-        plane = self.top.choice("plane", ("strain", "stress"), "strain")
-        if not any(key in table for table in self.materials for key in ("lam", "mu")):
-            return partial(law.from_young, plane=plane), ("young", "poisson")
-        for table in self.materials:
-            table.refuse(["young", "poisson"], "does not go with lam and mu, in any material")
-        if plane == "stress":
-            self.top.fail("plane stress needs young and poisson; give those instead of lam and mu")
-        return law, ("lam", "mu")
-
-    def _material(self, field: Any) -> Material:
-        """`field` turns one amount for each material into a coefficient."""
-        make, keys = self._law()
-        amounts = [self._amounts(key) for key in keys]
-        coefficients = [field(one) for one in amounts]
-        try:
-            return make(*coefficients)
-        except InputError:
-            # Name the table at fault rather than a pixel.
-            for table, *own in zip(self.materials, *amounts, strict=True):
-                try:
-                    for end in zip(*(np.broadcast_to(amount, 2).tolist() for amount in own), strict=True):
-                        make(*end)
-                except InputError as error:
-                    table.fail(str(error))
-            raise
-
     def _is_vector(self, value: Any) -> bool:
         return is_point(value, self.ndim)
 
-    def _source(self, field: Any) -> Any:
-        """The whole body's, plus each material's own."""
-        key, tables = _SOURCE[self.components], [self.top, *self.materials]
-        if not any(key in table for table in tables):
-            return None
-        rows = [
-            [table.number(key, 0)]
-            if self.components == 1
-            else table.get(key, self._is_vector, vector_text(self.ndim), [0] * self.ndim)
-            for table in tables
-        ]
-        parts = [field(column.tolist()) for column in (np.array(rows[1:], dtype=np.float64) + rows[0]).T]
-        return parts[0] if self.components == 1 else parts
+    def _rise(self, grid: Grid) -> Any:
+        """The temperature above the one that is free of stress: a number, or the solution of another problem file."""
+        reference = self.top.number("reference_temperature", 0)
+        wanted = "a number, or the name of a problem file for diffusion"
+        if is_finite(given := self.top.get("temperature", lambda one: is_finite(one) or isinstance(one, str), wanted)):
+            return given - reference
+        with about(path := self.top.path("temperature", self.folder)):
+            if (file := _File(path, None)).components != 1:
+                self.top.fail(f'a temperature needs physics = "diffusion", and this file has {file.physics}')
+            heat = file.load().problem
+            if heat.shape != grid.shape or not np.allclose(heat.grid.lengths, grid.lengths, rtol=1e-6, atol=0):
+                self.top.fail("its grid is not the solid's; give both files the same shape, pixel_size and refine")
+            self._heated = solve(heat)
+        return self._heated.element_means[:, 0] - reference
+
+    def _check_heat(self, problem: Problem) -> None:
+        if self._heated is not None:
+            known = self._heated.problem.inside & elements_within(~self._heated.floating, self.ndim)
+            remedy = "give its file the same materials, and a value or convection on every part"
+            refuse(problem.inside & ~known, "the temperature is not determined in the solid", remedy)
+
+    def _options(self, field: FieldOf, strain: FieldOf, grid: Grid) -> dict[str, Any]:
+        """The keywords that images and polygons share."""
+        return {
+            "element": self.top.choice("element", ELEMENTS, "standard"),
+            "source": self._materials().source(field),
+            "thermal_strain": self._materials().thermal_strain(strain, partial(self._rise, grid)),
+        }
+
+    def _materials(self) -> Materials:
+        return Materials(self.top, self.materials, self.physics, self.ndim)
+
+    def load(self) -> Loaded:
+        loaded = self.on_image() if "image" in self.top else self.on_polygon()
+        self._check_heat(loaded.problem)
+        return loaded
 
     def _periodic(self) -> Periodic | None:
         if "periodic" not in self.top:
@@ -208,10 +198,16 @@ class _File:
         colours = [table.entries.get("where") for table in self.boundaries if self._is_on_own_image(table)]
         marks = [str(colour) for colour in colours if is_colour(colour)]
         threshold = top.get("threshold", _is_threshold, 'a number without quotes, a list of them, or "otsu"', None)
-        segmentation = segment(image, selectors, threshold, marks, "threshold = ")
-
-        def field(amounts: list[Any]) -> Tensor:
-            return refined(field_of(segmentation, selectors, amounts), refine)
+        top.refuse(["threshold", *["cut_corners"] * cuts] if self.smooth else (), "does not go with smooth")
+        calibration = self._calibration(image)
+        spacing = self._spacing(list(calibration.steps) if calibration and ndim == 3 else 1.0)
+        body: Whole
+        if self.smooth:
+            body = Blended(image, selectors, self._materials().material, spacing, refine, marks)
+        else:
+            segmentation = segment(image, selectors, threshold, marks, "threshold = ")
+            body = Whole(segmentation, selectors, self._materials().material, refine)
+        segmentation = body.segmentation
 
         def painted(table: Table, colour: str) -> Tensor:
             if self._is_on_own_image(table) and colour in segmentation.paint:
@@ -223,16 +219,15 @@ class _File:
                 table.fail("its image has another size than the problem's; make them equal")
             return corners_of(painted_pixels(canvas, colour), colour, refine, ndim)
 
-        calibration = self._calibration(image)
-        spacing = self._spacing(list(calibration.steps) if calibration and ndim == 3 else 1.0)
         grid = Grid.checked([count * refine + 1 for count in image.shape[-ndim:]], spacing)
         for table in self.boundaries:
             table.refuse(["edge"], "is for a polygon")
         boundaries = [file_conditions.boundary(table, grid, painted) for table in self.boundaries]
-        material, periodic = self._material(field), self._periodic()
+        material, periodic = body.material, self._periodic()
         material = cut_corner_contacts(material, periodic is not None) if cuts else material
+        options = self._options(body.field, body.strain, grid)
         problem = Problem(
-            material, boundaries=boundaries, source=self._source(field), periodic=periodic, **grid._asdict()
+            material, boundaries=boundaries, periodic=periodic, fill=body.fill, **options, **grid._asdict()
         )
         file_conditions.refuse_overridden_loads(
             problem, {str(one.key): table for one, table in zip(boundaries, self.boundaries, strict=True)}
@@ -253,7 +248,7 @@ class _File:
         def is_ring(value: Any) -> bool:
             return is_list(value, is_point) and len(value) >= 3
 
-        def uniform(amounts: list[Any]) -> float:
+        def uniform(amounts: Sequence[Any]) -> float:
             return (
                 amounts[0]
                 if is_finite(amounts[0])
@@ -268,7 +263,7 @@ class _File:
             shapely.Polygon(top.get("polygon", is_ring, "three or more vertices [[x, y], ...]"), holes)
         )
         spacing = self._spacing(1.0 if self.pixel_size else grid_around(polygon.bounds, None, None).steps[0])
-        grid = grid_around(polygon.bounds, None, spacing)
+        grid = grid_around(polygon.bounds, None, spacing, self.smooth)
         require_memory(grid.shape[0] * grid.shape[1] * BYTES_PER_NODE[self.components], "this grid")
         segments = [np.array(pair) for ring in (polygon.exterior, *polygon.interiors) for pair in pairwise(ring.coords)]
         edges, boundaries, named = {}, [], {}
@@ -288,12 +283,13 @@ class _File:
             line = segments[key] if isinstance(key, int) and -len(segments) <= key < len(segments) else None
             edges[key] = {"name": one.text("name", one.place), **file_conditions.conditions(one, line)}
             named[edges[key]["name"]] = one
-        options: dict[str, Any] = {"spacing": spacing, "boundaries": boundaries, "source": self._source(uniform)}
-        problem = Problem.from_polygon(polygon, self._material(uniform), edges, **options)
+        options = {"spacing": spacing, "boundaries": boundaries, **self._options(uniform, uniform, grid)}
+        problem = Problem.from_polygon(
+            polygon, self._materials().material(uniform), edges, smooth=self.smooth, **options
+        )
         file_conditions.refuse_overridden_loads(problem, named)
         return Loaded(problem)
 
 
 def read_problem_file(path: PathLike, physics: str | None = None) -> Loaded:
-    file = _File(path, physics)
-    return file.on_image() if "image" in file.top else file.on_polygon()
+    return _File(path, physics).load()

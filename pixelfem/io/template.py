@@ -66,7 +66,7 @@ uy = 0.0$held
 [[boundary]]
 name = "end"
 where = $right
-ux = $pull  # or traction = $vector per $measure, or force = $vector in total
+ux = $pull  # or traction = $vector or pressure = p per $measure, or force = $vector in total
 """
 
 
@@ -137,6 +137,8 @@ def write_template(
     )
     if threshold is not None:
         text += f"threshold = {threshold}  # the image is no clean mask, so a value stands for its side of this\n"
+    if not is_diffusion:
+        text += 'element = "enhanced"  # it does not lock; "standard" is too stiff in thin or rubbery parts\n'
     if not is_diffusion and ndim == 2:
         text += 'plane = "strain"  # or "stress"\n'
     text += f"\n# Here {segmentation.meaning}. A range [low, high] or a colour selects pixels too.\n"
@@ -158,7 +160,7 @@ def write_template(
         law = (
             f"conductivity = {amount}\n# source = 0.0"
             if is_diffusion
-            else f"young = {amount}\npoisson = 0.3\n# body_force = {[0.0] * ndim}"
+            else f"young = {amount}\npoisson = 0.3\n# body_force = {[0.0] * ndim}\n# thermal_strain = 0.0"
         )
         share = f"{phase.fraction:.2%} of the {'volume' if ndim == 3 else 'area'}"
         table = f"[[material]]\npixels = {json.dumps(selector)}  # {share}\n{law}\n"

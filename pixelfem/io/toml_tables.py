@@ -29,7 +29,9 @@ _HINTS = [
 def _with_plain_paths(text: str) -> str:
     """TOML would take the backslashes of a Windows path for escapes, and some of them silently."""
     separator = r"\\\\|\\(?!u[0-9a-fA-F]{4}|U[0-9a-fA-F]{8})"
-    return re.sub(r'(?m)^[ \t]*image[ \t]*=[ \t]*"[^"\n]*"', lambda line: re.sub(separator, "/", line[0]), text)
+    return re.sub(
+        r'(?m)^[ \t]*(?:image|temperature)[ \t]*=[ \t]*"[^"\n]*"', lambda line: re.sub(separator, "/", line[0]), text
+    )
 
 
 def _refuse_deep_nesting(text: str) -> None:

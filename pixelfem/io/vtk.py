@@ -35,7 +35,8 @@ def _fields(solution: Solution) -> dict[str, dict[str, Tensor]]:
     points = {"u": solution.u[0], "fixed": problem.fixed[0].any(0, keepdim=True)}
     points |= {} if solution.std is None else {"std": solution.std[0]}
     points |= {f"boundary {name}": region.nodes for name, region in problem.boundaries.items()}
-    cells = dict(zip(problem.material.coefficients, problem.material.fields(solution.u), strict=True))
+    cells = dict(zip(problem.material.coefficients, problem.material.fields(solution.u), strict=False))
+    cells |= {} if problem.fill is None else {"fill": problem.fill}
     cells |= {"domain": problem.inside} | hidden_outside(problem.inside)
     if problem.components == 1:
         cells["flux"] = solution.flux[0]

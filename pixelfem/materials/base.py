@@ -12,11 +12,12 @@ from torch import Tensor
 from pixelfem import autograd as autograd  # registers the ops' derivatives
 from pixelfem._utils.tensors import as_tensor, require_finite, together
 from pixelfem.errors import InputError
-from pixelfem.grid.element import Gradient
+from pixelfem.grid.element import Gradient, gauss_gradients, mean_gradient
 from pixelfem.grid.grid import Shape, Spacing, shape_text, steps_of
 
 JRange = tuple[float, float]
 PAPER_J_RANGE: JRange = (0.1, 5.0)
+ELEMENTS = ("standard", "enhanced")
 
 
 def element_field(data: Any, name: str) -> Tensor:
@@ -75,6 +76,7 @@ class Material:
         components: of u: 1, or one for each direction.
         linear: whether the flux is linear in the gradient.
         law: the name of its fused ops, or empty if it has none.
+        element: "standard" or "enhanced", as its problem asks.
 
     Raises:
         InputError: a coefficient is not finite, or their shapes differ.
@@ -83,7 +85,8 @@ class Material:
     physics: ClassVar[str]
     components: int
     linear: ClassVar[bool]
-    law: ClassVar[str]
+    law: str
+    element = "standard"
 
     def __init__(self, **coefficients: Any) -> None:
         self._take(aligned(coefficients))
@@ -114,6 +117,26 @@ class Material:
             InputError: the law does not apply in that dimension.
         """
         return self.map(lambda field: fitted(field, cells))
+
+    def with_element(self, element: str) -> Self:
+        """Returns the same material in this `element`. A scalar field does not lock, so there both are the same.
+
+        Raises:
+            InputError: there is no such element for this law.
+        """
+        if element not in ELEMENTS:
+            raise InputError(f"element is {element!r}; use 'standard', or 'enhanced' for one that does not lock")
+        return self if element == self.element or self.components == 1 else self._in_element(element)
+
+    def _in_element(self, element: str) -> Self:
+        raise InputError(f"the {element} element is for LinearElastic and NeoHookean only; leave element out")
+
+    def gradients(self, u: Tensor, inside: Tensor, spacing: Spacing) -> list[Gradient]:
+        """Returns the gradient of `u` in the elements `inside`, at this `spacing`, for each point where the law acts:
+        the Gauss points, or the enhanced element's centre."""
+        return (
+            [mean_gradient(u, inside, spacing)] if self.element == "enhanced" else gauss_gradients(u, inside, spacing)
+        )
 
     def fields(self, u: Tensor) -> list[Tensor]:
         """Returns the coefficients as the ops take them for the nodal field `u`: [B or 1, elements] each."""
@@ -168,6 +191,15 @@ class Material:
             InputError: the law says nothing about it.
         """
         raise InputError(f"{type(self).__name__} has no stress normal to the plane; work from `solution.stress`")
+
+    def thermal_stress(self, strain: Tensor) -> tuple[Tensor, Tensor]:
+        """Returns the pressure that a free `strain` in every direction exerts, and the energy density that then makes
+        the freely expanded body's zero. All three are element fields.
+
+        Raises:
+            InputError: the law has no thermal strain.
+        """
+        raise InputError(f"thermal_strain is for LinearElastic and NeoHookean, not {type(self).__name__}; leave it out")
 
     def modulus(self) -> Tensor:
         """Returns the size of each element's stiffness, to within a small factor, shaped like a coefficient."""

@@ -1,12 +1,35 @@
 """Diffusion."""
 
+import warnings
 from typing import Any
 
+import torch
 from torch import Tensor
 
-from pixelfem._utils.tensors import refuse
+from pixelfem._utils.tensors import as_tensor, first_true, refuse
+from pixelfem.errors import PixelfemWarning
 from pixelfem.grid.element import Gradient
 from pixelfem.materials.base import Material
+from pixelfem.ops.reference import leading_minors
+
+_FOR_A_TENSOR = "for a tensor use AnisotropicDiffusion(xx=..., yy=..., xy=...)"
+
+
+def _has_shape_of_tensor(conductivity: Tensor) -> bool:
+    return conductivity.shape[-2:] in ((2, 2), (3, 3))
+
+
+def hint_for(material: Material) -> str:
+    """The end of a message about a coefficient of the wrong shape."""
+    return f"; {_FOR_A_TENSOR}" * (isinstance(material, Diffusion) and _has_shape_of_tensor(material.conductivity))
+
+
+def _looks_like_a_tensor(given: Tensor) -> bool:
+    """Symmetric and positive definite, with no batch axis."""
+    if torch.compiler.is_compiling() or given.dim() != 2 or not _has_shape_of_tensor(given):
+        return False
+    minors = torch.stack(leading_minors(list(given.detach().double().flatten())))
+    return first_true(minors > 0) is not None and first_true((given != given.T) | (minors <= 0)) is None
 
 
 class Diffusion(Material):
@@ -14,7 +37,7 @@ class Diffusion(Material):
 
     Args:
         conductivity: a number, one number per problem [B], or an element field as for any `Material`. It is zero
-            outside the domain.
+            outside the domain. A tensor needs `AnisotropicDiffusion`.
 
     Raises:
         InputError: it is negative or not finite.
@@ -27,8 +50,12 @@ class Diffusion(Material):
     physics, components, linear, law = "diffusion", 1, True, "diffusion"
 
     def __init__(self, conductivity: Any = 1.0) -> None:
-        super().__init__(conductivity=conductivity)
-        refuse(self.conductivity < 0, "conductivity is negative", "use a positive value, or zero outside the domain")
+        super().__init__(conductivity=(given := as_tensor(conductivity, "conductivity")))
+        remedy = "use a positive value, or zero outside the domain" + hint_for(self)
+        refuse(self.conductivity < 0, "conductivity is negative", remedy)
+        if _looks_like_a_tensor(given):
+            message = f"conductivity is taken for an image of {given.numel()} pixels; {_FOR_A_TENSOR}"
+            warnings.warn(f"{message}, and for an image add a batch axis", PixelfemWarning, stacklevel=2)
 
     @property
     def conductivity(self) -> Tensor:

@@ -1,19 +1,22 @@
 """Isotropic elasticity, at small and at large strains."""
 
+import copy
 from typing import Any, Literal, Self
 
 import torch
 from torch import Tensor
 
-from pixelfem._utils.tensors import refuse
+from pixelfem._utils.tensors import is_plain, refuse
 from pixelfem.errors import InputError
 from pixelfem.grid.element import Gradient
 from pixelfem.grid.grid import Shape, Spacing
-from pixelfem.materials.base import PAPER_J_RANGE, Material, aligned
+from pixelfem.materials.base import PAPER_J_RANGE, Material, aligned, fitted
 from pixelfem.ops import reference
 
 
-class _Lame(Material):
+class Lame(Material):
+    """What the isotropic solids share."""
+
     components = 2
     plane = "strain"
 
@@ -60,9 +63,57 @@ class _Lame(Material):
             refuse(is_unstable, "3 lam + 2 mu is negative or zero", "a volume needs a positive bulk modulus")
         return super().on_cells(cells)
 
+    def _take(self, coefficients: dict[str, Tensor]) -> None:
+        super()._take(coefficients)
+        self._kept: tuple[tuple[int, int], Tensor] | None = None
+
+    def _in_element(self, element: str) -> Self:
+        changed = copy.copy(self)
+        changed.element, changed.law = element, "enhanced_" * (element == "enhanced") + type(self).law
+        return changed
+
+    def _bending_lam(self) -> Tensor:
+        """Kept where no derivative passes through it, since it takes longer than the op."""
+        lam, mu = self.lam, self.mu
+        may_keep = not torch.compiler.is_compiling() and is_plain(lam, mu)
+        if may_keep and self._kept and self._kept[0] == (lam._version, mu._version):
+            return self._kept[1]
+        found = 2 * mu * (lam / torch.where(mu > 0, lam + 2 * mu, 1))
+        if may_keep:
+            self._kept = (lam._version, mu._version), found
+        return found
+
+    def fields(self, u: Tensor) -> list[Tensor]:
+        """Returns the coefficients as the ops take them for the nodal field `u`: [B or 1, elements] each. The enhanced
+        element has a third, 2 lam mu / (lam + 2 mu), which takes the place of lam in bending."""
+        fields = super().fields(u)
+        if self.element == "enhanced":
+            fields.append(fitted(self._bending_lam(), fields[0].shape[1:]).expand(-1, *fields[0].shape[1:]))
+        return fields
+
+    def dilation(self, gradient: Gradient) -> Tensor:
+        """Returns the relative change in area or volume, per element, for a `gradient` as in `flux`."""
+        return reference.trace(gradient) if self.linear else reference.dilation(gradient)
+
+    def thermal_stress(self, strain: Tensor) -> tuple[Tensor, Tensor]:
+        """Returns the pressure that a free `strain` in every direction exerts, and the energy density that then makes
+        the freely expanded body's zero. All three are element fields.
+
+        Raises:
+            InputError: under large strains, it is -1 or less.
+        """
+        size = 2 if self.plane == "stress" else 3
+        free = [strain * (place % (size + 1) == 0) for place in range(size**2)]
+        stress, dilation = self.flux(free)[0], self.dilation(free)
+        if self.linear:
+            return stress, stress * dilation / 2
+        refuse(strain <= -1, "thermal_strain is -1 or less", "pass the expansion times the change in temperature")
+        pressure = stress * (1 + strain) / (1 + dilation)
+        return pressure, pressure * dilation - reference.neo_hookean_density(free, self.lam, self.mu)
+
     def normal_stress(self, gradient: Gradient) -> Tensor:
         """Returns the Cauchy stress normal to the plane of an image, per element, for a `gradient` as in `flux`."""
-        dilation = reference.trace(gradient) if self.linear else reference.dilation(gradient)
+        dilation = self.dilation(gradient)
         return self.lam * dilation if self.plane == "strain" else torch.zeros_like(dilation)
 
     @property
@@ -76,7 +127,7 @@ class _Lame(Material):
         return self.coefficients["mu"]
 
 
-class LinearElastic(_Lame):
+class LinearElastic(Lame):
     """Small strains: stress = lam tr(eps) I + 2 mu eps. An image is in plane strain unless `from_young` says otherwise.
 
     Args:
@@ -98,7 +149,7 @@ class LinearElastic(_Lame):
         return reference.elastic_stress(gradient, self.lam, self.mu)
 
 
-class NeoHookean(_Lame):
+class NeoHookean(Lame):
     """Large strains: W = mu/2 (F:F - d - 2 ln J) + lam/2 (J - 1)^2, in d dimensions.
 
     Args:
@@ -113,7 +164,7 @@ class NeoHookean(_Lame):
 
     def training_energy(self, u: Tensor, spacing: Spacing) -> Tensor:
         """Returns the stored energy [B] of `u` at this `spacing`, continued finitely below J = 0.1."""
-        return self._run("extended_neo_hookean", "energy", [u], spacing, PAPER_J_RANGE[:1])
+        return self._run(self.law.replace("neo_", "extended_neo_"), "energy", [u], spacing, PAPER_J_RANGE[:1])
 
     def flux(self, gradient: Gradient) -> Gradient:
         """Returns the first Piola stress for a displacement `gradient`, both as lists of element fields, row by row."""

@@ -21,7 +21,7 @@ class Stiffness:
         self.scale = per_problem(problem.material.modulus().amax((1, 2)), problem.values)
         self.free = problem.free.float()
         self._force: Callable[[Tensor], Tensor] = lambda v: (tangent.force(v.to(problem.dtype)) / self.scale).float()
-        if problem.material.law:  # these are proportional to their coefficients, so the op can run in float32
+        if tangent.law:  # these are proportional to their coefficients, so the op can run in float32
             scaled = copy.copy(problem)
             scaled.material = problem.material.map(lambda field: (field / self.scale[:, 0]).float())
             robin = (part / self.scale[:, 0, 0] for part in tangent.robin[1:])

@@ -69,7 +69,7 @@ class Encoding:
         offsets = torch.where(lowest <= highest, torch.zeros_like(lowest).clamp(lowest, highest), 0)
         sizes = [(known - per_node(offsets, known)).nan_to_num().abs().max()]
         size = _length_for_stiffness(problems.grid)
-        sizes.append((problems.load.abs().flatten(1).sum(1) / (stiffness.amax(1) * size)).max())
+        sizes.append((problems.total_load.abs().flatten(1).sum(1) / (stiffness.amax(1) * size)).max())
         if problems.periodic:
             sizes.append(problems.periodic.jump(problems.shape, problems.spacing).abs().max())
         varies_between = "scalars" if (least != least[0]).any() else "none"
@@ -81,7 +81,7 @@ class Encoding:
             periodic=problems.wraps,
             offsets=tuple(offsets.tolist()),
             scale=float(max(sizes)) or 1.0,
-            load_scale=float(problems.load.abs().max()) or float(stiffness.max() * max(sizes)) or 1.0,
+            load_scale=float(problems.total_load.abs().max()) or float(stiffness.max() * max(sizes)) or 1.0,
             conductance_scale=float(conductance.max()),
             coefficient_scales=tuple(scale or 1.0 for scale in stiffness.amax(0).tolist()),
             material_input="image" if (least != greatest).any() else varies_between,
@@ -133,9 +133,9 @@ class Encoding:
         """The image [B, channels, nodes] and the scalars [B, scalars]. Free pixels of the value channels get `fill`."""
         prescribed = ZERO + (problem.values - self.offset(problem.values)) / (2.5 * self.scale)
         values = torch.where(problem.domain, torch.where(problem.fixed, prescribed, fill), OUTSIDE)
-        planes, scalars = [values, problem.load / self.load_scale], [values.new_zeros(len(problem), 0)]
+        planes, scalars = [values, problem.total_load / self.load_scale], [values.new_zeros(len(problem), 0)]
         if self.material_input == "image":
-            for field, scale in zip(problem.material.fields(values), self.coefficient_scales, strict=True):
+            for field, scale in zip(problem.material.fields(values), self.coefficient_scales, strict=False):
                 means = sum_to_nodes(field / (2 ** len(self.shape) * scale), len(self.shape))
                 planes.append(means[:, None].expand(len(problem), 1, *self.shape))
         elif self.material_input == "scalars":

@@ -181,7 +181,7 @@ class ImageNetwork(Network):
             ((inputs < seen[0] - _SLACK) | (inputs > seen[1] + _SLACK)).flatten(1).sum(1)
             for seen, inputs in zip((self.image_range, self.scalar_range), self._watched(problem), strict=True)
         )
-        conditions = (problem.fixed | (problem.load != 0)).flatten(1).sum(1)
+        conditions = (problem.fixed | (problem.total_load != 0)).flatten(1).sum(1)
         is_new = (new_pixels > _NEW_SHARE * conditions) | (new_scalars > 0)
         causes = first_status({Status.OUT_OF_RANGE: is_new}, Status.INACCURATE)
         steps_taken = torch.zeros_like(conditions)

@@ -187,7 +187,11 @@ def _linearised(anchoring: Anchoring) -> tuple[Tensor, Stiffness, Tensor, Tensor
     problem, tangent = anchoring.problem, _undeformed(anchoring)
     stiffness = Stiffness(tangent)
     u = torch.addcmul(problem.zero_guess(), nearest_rigid_motion(problem), stiffness.free)
-    force = weak_form.full_residual(u, problem) if problem.material.linear else tangent.element_force(u) - problem.load
+    force = (
+        weak_form.full_residual(u, problem)
+        if problem.material.linear
+        else tangent.element_force(u) - problem.total_load
+    )
     return u, stiffness, *_unit_force(force * -stiffness.free, stiffness)
 
 

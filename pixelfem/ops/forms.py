@@ -11,7 +11,7 @@ from torch import Tensor
 
 from pixelfem.errors import PixelfemWarning
 from pixelfem.grid.grid import axes_text, shape_text
-from pixelfem.ops import reference
+from pixelfem.ops import enhanced, reference
 from pixelfem.ops.laws import OPS, Law, Result
 from pixelfem.ops.library import has_kernels
 
@@ -34,9 +34,11 @@ class Form:
 
     def by_reference(self, *tensors: Tensor) -> Tensor:
         u, directions, coefficients = self.split(tensors)
+        name = self.law.name.removeprefix("enhanced_")
+        module = reference if name == self.law.name else enhanced
 
         def run(kernel: str, *fields: Tensor) -> Tensor:
-            return getattr(reference, f"{self.law.name}_{kernel}")(*fields, *self.parameters)
+            return getattr(module, f"{name}_{kernel}")(*fields, *self.parameters)
 
         if self.result is Result.TOTAL:
             return run("energy", u, *coefficients)

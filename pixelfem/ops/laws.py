@@ -31,9 +31,10 @@ class Law:
 
 
 VARIANTS = tuple(
-    Law(law["name"], ndim if law["is_vector"] else 1, law["coefficients"], law["linear"], ndim, suffix)
+    Law(**law, suffix=suffix)
     for ndim, suffix in ((2, ""), (2, "_2d"), (3, "_3d"))
     for law in native.laws
+    if law["ndim"] == ndim
 )
 LAWS = tuple(law for law in VARIANTS if not law.suffix)
 

@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial, reduce
 from itertools import combinations, product
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -20,7 +21,7 @@ def inside_elements(*coefficients: Tensor) -> Tensor:
     return reduce(torch.bitwise_or, [coefficient.bool() for coefficient in coefficients])
 
 
-def _total(terms: Iterable[Tensor]) -> Tensor:
+def total(terms: Iterable[Tensor]) -> Tensor:
     return reduce(torch.add, terms)
 
 
@@ -31,7 +32,34 @@ def diffusion_residual(u: Tensor, conductivity: Tensor, spacing: Spacing = 1.0) 
 
 def diffusion_energy(u: Tensor, conductivity: Tensor, spacing: Spacing = 1.0) -> Tensor:
     points = gauss_gradients(u, conductivity != 0, spacing)
-    return integrate([conductivity * _total(part * part for part in point) / 2 for point in points], spacing)
+    return integrate([conductivity * total(part * part for part in point) / 2 for point in points], spacing)
+
+
+def symmetric(entries: Sequence[Tensor]) -> Gradient:
+    """The matrix of the entries xx, yy, xy, or xx, yy, zz, yz, xz, xy."""
+    return [entries[i if i == j else len(entries) - i - j] for i, j in product(range(1 + len(entries) // 3), repeat=2)]
+
+
+def anisotropic_flux(gradient: Gradient, entries: Sequence[Tensor]) -> Gradient:
+    matrix, size = symmetric(entries), len(gradient)
+    return [total(map(torch.mul, matrix[row * size :], gradient)) for row in range(size)]
+
+
+def _anisotropic_points(u: Tensor, arguments: Sequence[Any]) -> tuple[list[Gradient], list[Gradient], Spacing]:
+    """The gradients, the fluxes and the spacing. The arguments are the tensor's entries, and may end in the spacing."""
+    count = math.comb(u.dim() - 1, 2)
+    entries, spacing = arguments[:count], [*arguments, 1.0][count]
+    points = gauss_gradients(u, inside_elements(*entries), spacing)
+    return points, [anisotropic_flux(point, entries) for point in points], spacing
+
+
+def anisotropic_diffusion_residual(u: Tensor, *arguments: Any) -> Tensor:
+    return assemble(*_anisotropic_points(u, arguments)[1:])
+
+
+def anisotropic_diffusion_energy(u: Tensor, *arguments: Any) -> Tensor:
+    points, fluxes, spacing = _anisotropic_points(u, arguments)
+    return integrate([total(map(torch.mul, *pair)) / 2 for pair in zip(points, fluxes, strict=True)], spacing)
 
 
 def _size(matrix: Gradient) -> int:
@@ -43,7 +71,7 @@ def _diagonal(matrix: Gradient) -> Gradient:
 
 
 def trace(matrix: Gradient) -> Tensor:
-    return _total(_diagonal(matrix))
+    return total(_diagonal(matrix))
 
 
 def _shears(gradient: Gradient) -> dict[tuple[int, int], Tensor]:
@@ -65,20 +93,24 @@ def elasticity_residual(u: Tensor, lam: Tensor, mu: Tensor, spacing: Spacing = 1
 
 def _strain_squares(gradient: Gradient) -> Tensor:
     """eps : eps"""
-    return _total(part**2 for part in _diagonal(gradient)) + _total(part**2 for part in _shears(gradient).values()) / 2
+    return total(part**2 for part in _diagonal(gradient)) + total(part**2 for part in _shears(gradient).values()) / 2
+
+
+def elastic_density(gradient: Gradient, lam: Tensor, mu: Tensor) -> Tensor:
+    return lam * trace(gradient) ** 2 / 2 + mu * _strain_squares(gradient)
 
 
 def elasticity_energy(u: Tensor, lam: Tensor, mu: Tensor, spacing: Spacing = 1.0) -> Tensor:
     points = gauss_gradients(u, inside_elements(lam, mu), spacing)
-    return integrate([lam * trace(point) ** 2 / 2 + mu * _strain_squares(point) for point in points], spacing)
+    return integrate([elastic_density(point, lam, mu) for point in points], spacing)
 
 
 def _signed_sum(terms: Sequence[tuple[int, Tensor]]) -> Tensor:
-    (sign, total), *others = sorted(terms, key=lambda term: -term[0])
-    total = total if sign > 0 else -total
+    (sign, found), *others = sorted(terms, key=lambda term: -term[0])
+    found = found if sign > 0 else -found
     for sign, term in others:
-        total = total + term if sign > 0 else total - term
-    return total
+        found = found + term if sign > 0 else found - term
+    return found
 
 
 def _minor(matrix: Gradient, rows: Sequence[int], columns: Sequence[int]) -> Tensor:
@@ -89,6 +121,10 @@ def _minor(matrix: Gradient, rows: Sequence[int], columns: Sequence[int]) -> Ten
     return _signed_sum(
         [((-1) ** at, entry * rest) for at, (entry, rest) in enumerate(zip(entries, rests, strict=True))]
     )
+
+
+def leading_minors(matrix: Gradient) -> list[Tensor]:
+    return [_minor(matrix, range(order + 1), range(order + 1)) for order in range(_size(matrix))]
 
 
 def _cofactor_excess(gradient: Gradient, row: int, column: int) -> Tensor:
@@ -103,16 +139,37 @@ def _cofactor_excess(gradient: Gradient, row: int, column: int) -> Tensor:
     return _signed_sum(terms)
 
 
+def cofactors(gradient: Gradient) -> Gradient:
+    """cof F, which is the derivative of J by the gradient."""
+    return [_cofactor_excess(gradient, i, j) + float(i == j) for i, j in product(range(_size(gradient)), repeat=2)]
+
+
+def cofactor_slopes(gradient: Gradient, change: Gradient) -> Gradient:
+    """The derivative of cof F along a change of the gradient."""
+    if (size := _size(gradient)) == 2:
+        return [change[3], -change[2], -change[1], change[0]]
+    f, slopes = [part if place % (size + 1) else part + 1 for place, part in enumerate(gradient)], []
+    for i, j in product(range(size), repeat=2):
+        a, b, c, d = ((i + down) % size * size + (j + right) % size for down, right in product((1, 2), repeat=2))
+        slopes.append((f[a] * change[d] + f[d] * change[a]) - (f[b] * change[c] + f[c] * change[b]))
+    return slopes
+
+
 def dilation(gradient: Gradient) -> Tensor:
     """J - 1, by the cofactors of the first row, without forming J."""
     excess = [_cofactor_excess(gradient, 0, column) for column in range(_size(gradient))]
-    return (gradient[0] + excess[0]) + _total(gradient[column] * part for column, part in enumerate(excess))
+    return (gradient[0] + excess[0]) + total(gradient[column] * part for column, part in enumerate(excess))
+
+
+def within_range(d: Tensor, j_min: float, j_max: float) -> Tensor:
+    """For d = J - 1. Without a lower limit a NaN is kept, so that a broken field shows."""
+    return ~(d + 1 > j_max) if j_min == -math.inf else (d + 1 >= j_min) & (d + 1 <= j_max)
 
 
 def _masked(gradient: Gradient, j_min: float, j_max: float) -> tuple[Gradient, Tensor]:
     """The gradient and J - 1, with a masked point made undeformed: it has no energy and no stress."""
     d = dilation(gradient)
-    keep = ~(d + 1 > j_max) if j_min == -math.inf else (d + 1 >= j_min) & (d + 1 <= j_max)
+    keep = within_range(d, j_min, j_max)
     return [torch.where(keep, part, 0) for part in gradient], torch.where(keep, d, 0)
 
 
@@ -131,6 +188,11 @@ def _neo_hookean_density(gradient: Gradient, lam: Tensor, mu: Tensor, d: Tensor,
     higher = [_minor(gradient, kept, kept) for order in range(3, size + 1) for kept in combinations(range(size), order)]
     shear = reduce(torch.sub, higher, _strain_squares(gradient) - trace(gradient) ** 2 / 2)
     return mu * (shear + barrier) + lam * d * d / 2
+
+
+def neo_hookean_density(gradient: Gradient, lam: Tensor, mu: Tensor) -> Tensor:
+    d = dilation(gradient)
+    return _neo_hookean_density(gradient, lam, mu, d, _log_gap(d))
 
 
 def _piola_stress(gradient: Gradient, mu: Tensor, pressure: Tensor) -> Gradient:
@@ -172,12 +234,14 @@ def _held_dilation(gradient: Gradient, j_min: float) -> tuple[Tensor, Tensor, Te
     return d, held, (d - held) / (held + 1)
 
 
+def extended_neo_hookean_stress(gradient: Gradient, lam: Tensor, mu: Tensor, j_min: float) -> Gradient:
+    d, held, beyond = _held_dilation(gradient, j_min)
+    return _piola_stress(gradient, mu, lam * d + mu * (held + beyond) / (held + 1))
+
+
 def extended_neo_hookean_residual(u: Tensor, lam: Tensor, mu: Tensor, spacing: Spacing, j_min: float = 0.1) -> Tensor:
-    fluxes = []
-    for point in gauss_gradients(u, inside_elements(lam, mu), spacing):
-        d, held, beyond = _held_dilation(point, j_min)
-        fluxes.append(_piola_stress(point, mu, lam * d + mu * (held + beyond) / (held + 1)))
-    return assemble(fluxes, spacing)
+    points = gauss_gradients(u, inside_elements(lam, mu), spacing)
+    return assemble([extended_neo_hookean_stress(point, lam, mu, j_min) for point in points], spacing)
 
 
 def extended_neo_hookean_density(gradient: Gradient, lam: Tensor, mu: Tensor, j_min: float) -> Tensor:

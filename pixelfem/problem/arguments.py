@@ -11,7 +11,8 @@ from pixelfem._utils.limits import require_memory
 from pixelfem._utils.tensors import FLOAT_TYPES, as_tensor, has_float64, moved, require_finite
 from pixelfem.errors import InputError
 from pixelfem.grid.grid import Shape, axes_text, shape_text
-from pixelfem.materials.base import Material, is_uniform
+from pixelfem.materials.base import Material, element_field, is_uniform
+from pixelfem.materials.diffusion import hint_for
 
 _UNCHECKED_VALUES = 1 << 26
 
@@ -21,10 +22,14 @@ def require_material(material: Any) -> None:
         raise InputError(f"material is a {type(material).__name__}; pass one such as pixelfem.Diffusion(1.0)")
 
 
-def fit_material(material: Material, fields: dict[str, Tensor], shape: Sequence[int] | None) -> tuple[Material, Shape]:
+def fit_material(
+    material: Material, fields: dict[str, Tensor], shape: Sequence[int] | None, fill: Any = None
+) -> tuple[Material, Shape]:
     """The material for the grid, and the grid's nodes, on which everything must agree."""
     grids = {} if shape is None else {"shape": tuple(shape)}
     grids |= {name: tuple(field.shape[2:]) for name, field in fields.items() if field.dim() in (4, 5)}
+    if not grids and fill is not None and not is_uniform(shares := element_field(fill, "fill")):
+        grids["fill"] = tuple(size + 1 for size in shares.shape[1:])
     cells = tuple(size - 1 for size in next(iter(grids.values()), (2,) * material.ndim))
     material = material.on_cells(cells)
     for name, field in fields.items():
@@ -42,6 +47,7 @@ def fit_material(material: Material, fields: dict[str, Tensor], shape: Sequence[
             raise InputError(
                 f"the shape of {name} is for {shape_text(other)} nodes, but {first} is for {shape_text(grid)}; nodal "
                 f"fields are [B, C, {axes_text(len(grid))}] and element fields [B, {axes_text(len(grid), ' - 1')}]"
+                + hint_for(material)
             )
     return material, grid
 

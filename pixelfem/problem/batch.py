@@ -14,7 +14,9 @@ from pixelfem.grid.grid import Grid
 from pixelfem.materials.base import Material, is_uniform
 from pixelfem.problem.conditions import Region
 from pixelfem.problem.convection import Convection
+from pixelfem.problem.cut import Cut
 from pixelfem.problem.periodic import Periodic
+from pixelfem.problem.thermal import Thermal
 
 
 class Batch:
@@ -31,6 +33,8 @@ class Batch:
     boundaries: dict[str, Region]
     convection: dict[str | int, Convection]
     periodic: Periodic | None
+    _thermal: Thermal | None = None
+    _cut: Cut | None = None
 
     @property
     def dtype(self) -> torch.dtype:
@@ -67,6 +71,8 @@ class Batch:
         changed.boundaries = {name: region.map(function) for name, region in self.boundaries.items()}
         changed.convection = {key: convection.map(function) for key, convection in self.convection.items()}
         changed.periodic = self.periodic.map(function) if self.periodic else None
+        changed._thermal = self._thermal.map(function) if self._thermal else None
+        changed._cut = self._cut.map(function) if self._cut else None
         return changed
 
     def tensors(self) -> list[Tensor]:
@@ -119,6 +125,8 @@ class Batch:
         material, grid = self.material, self.grid
         return {
             "the material": (material.identity(), getattr(material, "plane", ""), *material.coefficients),
+            "the element": material.element,
+            "a thermal strain, and a fill:": (bool(self._thermal), bool(self._cut)),
             "the grid": grid.shape,
             "the spacing": grid.steps if len(set(grid.steps)) > 1 else grid.steps[0],
             "the origin": grid.origin,

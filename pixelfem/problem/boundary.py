@@ -13,7 +13,7 @@ def prescribed_keys(components: int) -> tuple[str, ...]:
 
 # By the number of components.
 CONDITIONS = {
-    count: (*prescribed_keys(count), *(("flux", "convection") if count == 1 else ("traction", "force")))
+    count: (*prescribed_keys(count), *(("flux", "convection") if count == 1 else ("traction", "force", "pressure")))
     for count in (1, 2, 3)
 }
 
@@ -38,6 +38,7 @@ class Boundary:
         traction: a vector: the force per length or area.
         force: a vector: a total, which is a uniform traction on a line or a surface, and otherwise shared equally.
         uz: the prescribed displacement along z.
+        pressure: the force per length or area that pushes on the body, along the normal of the undeformed surface.
 
     Example:
         >>> pf.Boundary("left", ux=0, uy=0).conditions
@@ -57,6 +58,7 @@ class Boundary:
     traction: Sequence[Any] | None = None
     force: Sequence[Any] | None = None
     uz: Any = None
+    pressure: Any = None
 
     @property
     def key(self) -> str | None:

@@ -20,14 +20,17 @@ from pixelfem._utils.tensors import (
 )
 from pixelfem.errors import InputError, PixelfemWarning
 from pixelfem.grid import regions
+from pixelfem.grid.element import integrate_on_facets
 from pixelfem.grid.facets import Facets
 from pixelfem.grid.grid import DIRECTIONS, Grid, axes_text
 from pixelfem.grid.masks import sum_to_nodes
-from pixelfem.grid.raster import Trace
+from pixelfem.grid.partial import surface_facets
+from pixelfem.grid.raster import Rim
 from pixelfem.grid.regions import Place
-from pixelfem.materials.base import element_field, fitted, is_uniform
+from pixelfem.materials.base import Material, element_field, fitted, is_uniform
 from pixelfem.problem.boundary import CONDITIONS, Boundary, prescribed_keys
 from pixelfem.problem.convection import Convection
+from pixelfem.problem.cut import Cut
 from pixelfem.problem.prescriptions import Prescription, prescribe
 
 
@@ -42,6 +45,12 @@ class Region(NamedTuple):
         return Region(*map(function, self))
 
 
+class _Surface(NamedTuple):
+    facets: Facets
+    nodes: Tensor  # [B or 1, nodes]: the place's, and any more that the facets have
+    areas: Tensor | None  # [B or 1, d, F]: the integral of the outward normal over what each facet stands for
+
+
 def _parts(vector: Any, count: int, name: str) -> Sequence[Any]:
     is_sized = not isinstance(vector, str) and hasattr(vector, "__len__") and getattr(vector, "ndim", 1) > 0
     if not is_sized or len(vector) != count:
@@ -54,8 +63,18 @@ def _parts(vector: Any, count: int, name: str) -> Sequence[Any]:
 class Conditions:
     """Collects boundaries and sources on top of nodal `fixed`, `values` and `load`."""
 
-    def __init__(self, fixed: Tensor, values: Tensor, load: Tensor, inside: Tensor, grid: Grid) -> None:
+    def __init__(
+        self,
+        fixed: Tensor,
+        values: Tensor,
+        load: Tensor,
+        material: Material,
+        inside: Tensor,
+        grid: Grid,
+        cut: Cut | None,
+    ) -> None:
         self.fixed, self.values, self.load, self.inside, self.grid = fixed, values, load, inside, grid
+        self.material, self.cut, self.fill = material, cut, cut.fill * inside if cut else None
         self.regions: dict[str, Region] = {}
         self.convection: dict[str | int, Convection] = {}
         self.components = values.shape[1]
@@ -64,20 +83,14 @@ class Conditions:
     def add_source(self, source: Any) -> None:
         """Per area or volume: a source for diffusion, and a body force for elasticity."""
         grid, parts = self.grid, []
-        halves = [origin + step / 2 for origin, step in zip(grid.origin, grid.steps, strict=True)]
         for part in self._vector(source, "source"):
-            part = (
-                part(*Grid(grid.cells, grid.spacing, tuple(halves)).coordinates(self.values))
-                if callable(part)
-                else part
-            )
+            part = part(*grid.of_centres().coordinates(self.values)) if callable(part) else part
             field = self._like_values(fitted(element_field(part, "source"), grid.cells))
             if field.dim() != self.inside.dim() or not (is_uniform(field) or field.shape[1:] == grid.cells):
                 raise InputError(f"source has shape {list(field.shape)}; pass a number or one value per element")
             self._join_batch("source", field)
-            parts.append(
-                sum_to_nodes(torch.where(self.inside, field, 0), grid.ndim) * (grid.element_measure / 2**grid.ndim)
-            )
+            field = torch.where(self.inside, field, 0) if self.fill is None else field * self.fill
+            parts.append(sum_to_nodes(field, grid.ndim) * (grid.element_measure / 2**grid.ndim))
         self.load = self.load + torch.stack(torch.broadcast_tensors(*parts), 1)
 
     def add_boundaries(self, boundaries: Sequence[Boundary]) -> None:
@@ -91,10 +104,10 @@ class Conditions:
             if boundary.key in self.regions:
                 raise InputError(f"two boundaries are named {boundary.key!r}; merge them, or give one another name")
             if boundary.key is not None and boundary.conditions:
-                self.regions[boundary.key] = Region(self._held(boundary, nodes), total, nodes)
+                self.regions[boundary.key] = Region(self._held(boundary, place.holding), total, nodes)
             elif boundary.key is not None:
                 total = torch.where(nodes[:, None], given_load, 0).flatten(2).sum(2)
-                claims = (self._held(one, its.nodes) for one, its in located if one.key is not None)
+                claims = (self._held(one, its.holding) for one, its in located if one.key is not None)
                 unclaimed = self.fixed & ~reduce(torch.logical_or, claims)
                 self.regions[boundary.key] = Region(nodes[:, None] & unclaimed, total, nodes)
 
@@ -139,11 +152,11 @@ class Conditions:
             return f"a side is the grid's, and {extent}, so name the place by its coordinates, or paint it"
         return f"{extent} in physical units, so choose a place on it, outside its holes"
 
-    def _nodal(self, amounts: Sequence[Any], name: str, nodes: Tensor, trace: Trace | None = None) -> Tensor:
-        """[B or 1, len(amounts), nodes]. A function counts on `nodes` alone, and sees a trace's true points."""
+    def _nodal(self, amounts: Sequence[Any], name: str, nodes: Tensor, rim: Rim | None = None) -> Tensor:
+        """[B or 1, len(amounts), nodes]. A function counts on `nodes` alone, and sees a rim's true points."""
         shape, ndim, fields = self.grid.shape, self.grid.ndim, []
         for amount in amounts:
-            field = self._like_values(as_tensor(amount(*self._points(trace)) if callable(amount) else amount, name))
+            field = self._like_values(as_tensor(amount(*self._points(rim)) if callable(amount) else amount, name))
             if callable(amount) and field.shape[-ndim:] == shape:
                 field = torch.where(nodes.any(0), field, 0)
             if field.dim() > ndim + 1 or (field.dim() > 1 and field.shape[-ndim:] != shape):
@@ -154,12 +167,12 @@ class Conditions:
             self._join_batch(name, fields[-1])
         return torch.stack(torch.broadcast_tensors(*fields), 1).expand(-1, -1, *shape)
 
-    def _points(self, trace: Trace | None) -> tuple[Tensor, ...]:
-        if trace is None:
+    def _points(self, rim: Rim | None) -> tuple[Tensor, ...]:
+        if rim is None:
             return self.grid.coordinates(self.values)
         points, ndim = torch.stack(self.grid.coordinates(self.values), -1), self.grid.ndim
-        true_points = self._like_values(torch.from_numpy(trace.points.reshape(-1, ndim)))
-        points.view(-1, ndim)[torch.from_numpy(trace.ends.ravel())] = true_points
+        true_points = self._like_values(torch.from_numpy(rim.points.reshape(-1, ndim)))
+        points.view(-1, ndim)[torch.from_numpy(rim.ends.ravel())] = true_points
         return points.unbind(-1)
 
     def _prescribed(self, boundary: Boundary) -> list[Any]:
@@ -173,67 +186,84 @@ class Conditions:
         for boundary, place in located:
             amounts = self._prescribed(boundary)
             if any(amount is not None for amount in amounts):
-                values = self._nodal([0.0 if one is None else one for one in amounts], boundary.label, place.nodes)
-                prescriptions.append(Prescription(boundary.label, self._held(boundary, place.nodes), values))
+                values = self._nodal([0.0 if one is None else one for one in amounts], boundary.label, place.holding)
+                prescriptions.append(Prescription(boundary.label, self._held(boundary, place.holding), values))
         self.fixed, self.values = prescribe(self.fixed, self.values, prescriptions)
 
     @uncompiled
-    def _rim(self, place: Place) -> Facets:
-        if place.trace is None:
-            return Facets.on_rim(place.nodes, self.inside, self.grid, self.values)
-        ends, lengths = torch.from_numpy(place.trace.ends.T.copy()), torch.from_numpy(place.trace.lengths)
-        return Facets(ends[None].to(self.values.device), self._like_values(lengths[None]))
+    def _surface(self, place: Place, with_areas: bool = False) -> _Surface:
+        if place.rim is not None:
+            ends, lengths, areas = (torch.from_numpy(part.T.copy())[None] for part in place.rim[:3])
+            facets = Facets(ends.to(self.values.device), self._like_values(lengths))
+            return _Surface(facets, place.nodes, self._like_values(areas))
+        if self.fill is not None and first_true((self.fill > 0) & (self.fill < 1)) is not None:
+            facets, areas = surface_facets(place.nodes, self.fill, self.grid, spreads=place.side is None)
+            return _Surface(facets, place.nodes | (facets.nodal_weights(self.grid.shape)[:, 0] > 0), areas)
+        facets = Facets.on_rim(place.nodes, self.inside, self.grid, self.values)
+        return _Surface(facets, place.nodes, facets.areas(self.inside, self.grid) if with_areas else None)
 
     @uncompiled
-    def _loaded_facets(self, boundary: Boundary, place: Place) -> Facets:
-        facets, noun = self._rim(place), "edge" if self.grid.ndim == 2 else "face"
-        snapped = facets.weight.sum(1, keepdim=True)
+    def _loaded_surface(self, boundary: Boundary, place: Place) -> _Surface:
+        facets, nodes, areas = surface = self._surface(place, boundary.pressure is not None)
+        snapped, noun = facets.weight.sum(1, keepdim=True), "edge" if self.grid.ndim == 2 else "face"
         remedy = f"select the nodes of a whole {noun} on the rim, or use a source or a force"
         refuse(snapped[:, 0] == 0, f"{boundary.label} has no {noun} on the domain's rim", remedy)
         if (measures := regions.true_measure(place, self.grid)) is None:
-            return facets
+            return surface
         (measure, slack), on_rim = measures, regions.count(facets.nodal_weights(self.grid.shape) > 0)
         if self.grid.ndim == 2 and (2 * on_rim + 2 < regions.count(place.nodes)).any():
             message = f"{boundary.label} runs mostly through the body, and acts only where it lies on the rim; move it"
             warnings.warn(message, PixelfemWarning, stacklevel=7)
         # The ends snap to nodes, but the load keeps its total.
-        return Facets(
-            facets.nodes, facets.weight * torch.where((snapped - measure).abs() < slack, measure / snapped, 1)
+        scale = torch.where((snapped - measure).abs() < slack, measure / snapped, 1)
+        return _Surface(
+            Facets(facets.nodes, facets.weight * scale), nodes, None if areas is None else areas * scale[:, None]
         )
 
     @uncompiled
     def _shares(self, place: Place) -> Tensor:
         if (regions.count(place.nodes) == 1).all():
             return place.nodes[:, None].to(self.values.dtype)
-        if place.trace is None:
-            return regions.even_shares(place.nodes, self._rim(place), self.grid)
-        weights = self._rim(place).nodal_weights(self.grid.shape)
+        facets, nodes, _ = self._surface(place)
+        if place.rim is None:
+            return regions.even_shares(nodes, facets, self.grid)
+        weights = facets.nodal_weights(self.grid.shape)
         return weights / weights.sum()
 
     def _add_loads(self, boundary: Boundary, place: Place) -> Tensor:
-        loads = []
-        if (density := boundary.flux if self.components == 1 else boundary.traction) is not None:
-            name = f"the load of {boundary.label}"
-            amounts, facets = self._vector(density, name), self._loaded_facets(boundary, place)
-            at_corners = facets.at_corners(self._nodal(amounts, name, place.nodes, place.trace))
-            loads.append(facets.to_nodes(facets.integrate(at_corners), self.grid.shape))
+        loads, shape = [], self.grid.shape
+        density = boundary.flux if self.components == 1 else boundary.traction
+        if density is not None or boundary.pressure is not None:
+            name, (facets, nodes, areas) = f"the load of {boundary.label}", self._loaded_surface(boundary, place)
+        if density is not None:
+            at_corners = facets.at_corners(self._nodal(self._vector(density, name), name, nodes, place.rim))
+            loads.append(facets.to_nodes(facets.integrate(at_corners), shape))
         if boundary.force is not None:
             name = f"the force of {boundary.label}"
             loads.append(self._nodal(self._vector(boundary.force, name), name, place.nodes) * self._shares(place))
         for load in loads:
-            if (index := first_true(self._held(boundary, place.nodes) & (load != 0))) is not None:
+            if (index := first_true(self._held(boundary, place.holding) & (load != 0))) is not None:
                 message = (
                     f"{boundary.label} loads u{DIRECTIONS[index[1]]} and prescribes it, so that load moves nothing"
                 )
                 warnings.warn(message, PixelfemWarning, stacklevel=4)
+        if boundary.pressure is not None and areas is not None:
+            pressure = self._nodal([boundary.pressure], f"the pressure of {boundary.label}", nodes, place.rim)
+            loads.append(facets.to_nodes(integrate_on_facets(facets.at_corners(pressure), -areas[:, :, None]), shape))
         self.load = reduce(torch.add, loads, self.load)
         return reduce(torch.add, [load.flatten(2).sum(2) for load in loads], self.values.new_zeros(1, self.components))
 
     def _add_convection(self, boundary: Boundary, place: Place, key: str | int) -> None:
-        name, facets = f"the convection of {boundary.label}", self._loaded_facets(boundary, place)
+        name, (facets, nodes, _) = f"the convection of {boundary.label}", self._loaded_surface(boundary, place)
         coefficient, ambient = (
-            facets.at_corners(self._nodal([part], name, place.nodes, place.trace))
+            facets.at_corners(self._nodal([part], name, nodes, place.rim))
             for part in _parts(boundary.convection, 2, name)
         )
         refuse((coefficient < 0).any(), f"{name} has a negative coefficient", "use zero or more")
-        self.convection[key] = Convection(Facets(facets.nodes, facets.weight * coefficient.mean((1, 2))), ambient)
+        coefficient = coefficient.mean((1, 2))
+        if self.cut and place.side is None:
+            diagonal = list(self.material.coefficients.values())[: self.grid.ndim]
+            coefficient = self.cut.lumped_film(
+                coefficient, facets, reduce(torch.add, diagonal) / len(diagonal), self.grid
+            )
+        self.convection[key] = Convection(Facets(facets.nodes, facets.weight * coefficient), ambient)

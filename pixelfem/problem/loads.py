@@ -32,6 +32,8 @@ def _periodic(gradient: Any, problem: Problem) -> Periodic:
 
 def with_loads(problem: Problem, load: Any = None, values: Any = None, gradient: Any = None) -> Problem:
     """Each of the three replaces the problem's own, unless it is None."""
+    if load is None and values is None and gradient is None:
+        return problem
     changed, sizes = copy.copy(problem), {"the problem": len(problem)}
     if load is not None:
         changed.load = _nodal(load, "load", problem)

@@ -3,19 +3,23 @@
 import math
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
+from itertools import permutations
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
+from pixelfem._utils.tensors import as_tensor
 from pixelfem.errors import InputError, PixelfemWarning
+from pixelfem.grid.cuts import Cuts
 from pixelfem.grid.grid import Grid, Spacing
-from pixelfem.grid.raster import Raster, as_polygon
+from pixelfem.grid.raster import Outline, Raster, as_polygon
 from pixelfem.materials.base import Material
-from pixelfem.problem.boundary import Boundary
+from pixelfem.materials.diffusion import hint_for
+from pixelfem.problem.boundary import Boundary, prescribed_keys
+from pixelfem.problem.cut import Cut
 
 _DEFAULT_NODES, _MOST_DEFAULT_NODES, _FEWEST_ACROSS = 64, 4096, 8
 _LARGEST_AREA_ERROR = 0.03
@@ -29,7 +33,10 @@ def _fitting_nodes(long: float, short: float) -> int:
     return 1 + next((count for count, share in across.items() if abs(share - round(share)) < 1e-6), least)
 
 
-def grid_around(bounds: Sequence[float], shape: int | tuple[int, int] | None, spacing: Spacing | None) -> Grid:
+def grid_around(
+    bounds: Sequence[float], shape: int | tuple[int, int] | None, spacing: Spacing | None, covers: bool = False
+) -> Grid:
+    """It ends at the nodes that are nearest to the bounds, or if it `covers` them at the next ones beyond."""
     if len(bounds) != 4 or not all(-math.inf < bounds[axis] < bounds[axis + 2] < math.inf for axis in (0, 1)):
         raise InputError(f"bounds is {bounds}; pass (left, bottom, right, top)")
     if shape is not None and spacing is not None:
@@ -43,7 +50,7 @@ def grid_around(bounds: Sequence[float], shape: int | tuple[int, int] | None, sp
     if not isinstance(shape, Sequence):
         steps = Grid.checked((2, 2), spacing).steps[::-1]
         counts = [
-            max(1, math.ceil(min(extent / step, MAX_NODES) - 0.500001)) + 1
+            max(1, math.ceil(min(extent / step, MAX_NODES) - (1e-8 if covers else 0.500001))) + 1
             for extent, step in zip(extents, steps, strict=True)
         ]
     if math.prod(counts) > MAX_NODES:
@@ -51,7 +58,7 @@ def grid_around(bounds: Sequence[float], shape: int | tuple[int, int] | None, sp
     return Grid((int(counts[0]), int(counts[1])), spacing, (bounds[0], bounds[1]))
 
 
-def _edges_of(key: Any, raster: Raster) -> list[int]:
+def _edges_of(key: Any, raster: Outline) -> list[int]:
     if key in ("exterior", "holes"):
         rings = [
             ring for ring, is_hole in zip(raster.rings, raster.is_hole, strict=True) if is_hole == (key == "holes")
@@ -66,12 +73,46 @@ def _edges_of(key: Any, raster: Raster) -> list[int]:
     return [int(edge) % count for edge in edges]
 
 
-def _boundary(key: Any, conditions: Mapping[str, Any], raster: Raster) -> Boundary:
+def _boundary(key: Any, conditions: Mapping[str, Any], raster: Raster | Cuts) -> Boundary:
     edges, known = _edges_of(key, raster), [field.name for field in fields(Boundary)[1:]]
     if not isinstance(conditions, Mapping) or not set(conditions) <= set(known):
         raise InputError(f"edge {key!r} has {conditions!r}; pass a dict with some of: {', '.join(known)}")
     name = key if isinstance(key, str) else f"{'edges' if len(edges) > 1 else 'edge'} {', '.join(map(str, edges))}"
-    return Boundary(raster.joined_trace(edges), **{"name": name, **conditions})
+    return Boundary(raster.rim(edges), **{"name": name, **conditions})
+
+
+def _held_on(cuts: Cuts, boundaries: dict[Any, Boundary], components: int) -> tuple[list[Boundary], Cut]:
+    """The boundaries with the nodes that hold their values, and the weights that go with those."""
+    held, keys, exact, nearest = {}, {}, [], []
+    for key, boundary in boundaries.items():
+        amounts = {name: getattr(boundary, name) for name in prescribed_keys(components)}
+        keys[key], edges = {name for name, amount in amounts.items() if amount is not None}, _edges_of(key, cuts)
+        is_whole = len(keys[key]) == components
+        is_constant = is_whole and not any(
+            callable(one) or as_tensor(one, boundary.label).dim() > 1 for one in amounts.values()
+        )
+        if keys[key]:
+            held[key] = cuts.held(edges, is_constant)
+            exact += edges * is_constant
+            nearest += edges * (is_whole and not is_constant)
+    # Around a vertex, the nodes beyond two edges go to the nearer one.
+    kept, slack = {key: nodes for key, (nodes, _) in held.items()}, 1e-6 * min(cuts.grid.steps)
+    for (first, one), (second, other) in permutations(enumerate(held), 2):
+        if keys[one] & keys[other] and set(_edges_of(one, cuts)).isdisjoint(_edges_of(other, cuts)):
+            shared, own, others = np.intersect1d(held[one][0], held[other][0], return_indices=True)
+            distances = held[one][1][own]
+            is_farther = distances > held[other][1][others] + (slack if first < second else -slack)
+            kept[one] = np.setdiff1d(kept[one], shared[is_farther & (distances > slack)])
+    found = [replace(one, where=one.where._replace(held=kept.get(key))) for key, one in boundaries.items()]
+    return found, Cut(*(torch.from_numpy(field)[None] for field in (cuts.fill, cuts.weights(exact, nearest))))
+
+
+class Placed(NamedTuple):
+    material: Material
+    boundaries: list[Boundary]
+    grid: Grid
+    bounds: tuple[float, ...]  # of both the grid and the polygon
+    cut: Cut | None = None
 
 
 def on_grid(
@@ -81,23 +122,31 @@ def on_grid(
     shape: int | tuple[int, int] | None,
     spacing: Spacing | None,
     bounds: Sequence[float] | None,
-) -> tuple[Material, list[Boundary], Grid]:
+    smooth: bool = False,
+) -> Placed:
     polygon = as_polygon(polygon)
-    grid = grid_around(polygon.bounds if bounds is None else bounds, shape, spacing)
+    grid = grid_around(polygon.bounds if bounds is None else bounds, shape, spacing, smooth)
     lowest, highest = np.reshape(polygon.bounds, (2, 2)) - grid.origin
-    if (np.maximum(-lowest, highest - grid.lengths) / grid.steps).max() > 0.501:
+    if (np.maximum(-lowest, highest - grid.lengths) / grid.steps).max() > (1e-7 if smooth else 0.501):
         raise InputError(f"the polygon, within {polygon.bounds}, leaves the bounds {bounds}; widen them")
     if not isinstance(edges, Mapping):
         raise InputError("edges must be a dict from an edge's number to its conditions, such as {0: {'value': 1}}")
-    raster = Raster(polygon, grid)
-    inside = torch.from_numpy(raster.inside)
-    if abs(excess := raster.inside.sum() * grid.element_measure / polygon.area - 1) > _LARGEST_AREA_ERROR:
-        message = f"on this grid the polygon's area is off by {excess:+.0%}; use more nodes, or a spacing that fits it"
-        warnings.warn(message, PixelfemWarning, stacklevel=3)
-
-    def cut_out(field: Tensor) -> Tensor:
-        if field.shape[1:] not in ((1, 1), inside.shape):
-            raise InputError(f"a coefficient has shape {list(field.shape)}, but the elements are {list(inside.shape)}")
-        return torch.where(inside.to(field.device), field, 0)
-
-    return material.map(cut_out), [_boundary(*entry, raster) for entry in edges.items()], grid
+    for field in material.coefficients.values():
+        if field.shape[1:] not in ((1, 1), grid.cells):
+            cause = f"a coefficient has shape {list(field.shape)}, but the elements are {list(grid.cells)}"
+            raise InputError(cause + hint_for(material))
+    around = (
+        *(np.minimum(lowest, 0) + grid.origin).tolist(),
+        *(np.maximum(highest, grid.lengths) + grid.origin).tolist(),
+    )
+    raster = Cuts(polygon, grid) if smooth else Raster(polygon, grid)
+    boundaries = {key: _boundary(key, conditions, raster) for key, conditions in edges.items()}
+    covered = raster.fill > 0 if isinstance(raster, Cuts) else raster.inside
+    material = material.map(lambda field: torch.where(torch.from_numpy(covered).to(field.device), field, 0))
+    if isinstance(raster, Cuts):
+        held, cut = _held_on(raster, boundaries, material.components)
+        return Placed(material, held, grid, around, cut)
+    if abs(excess := covered.sum() * grid.element_measure / polygon.area - 1) > _LARGEST_AREA_ERROR:
+        message = f"on this grid the polygon's area is off by {excess:+.0%}; use smooth=True or more nodes"
+        warnings.warn(f"{message}, or a spacing that fits it", PixelfemWarning, stacklevel=3)
+    return Placed(material, list(boundaries.values()), grid, around)

@@ -1,7 +1,7 @@
 """A batch of boundary value problems on one grid."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -14,13 +14,15 @@ from pixelfem.errors import InputError, PixelfemWarning
 from pixelfem.grid.grid import Grid, Shape, Spacing, axis_of, checked_spacing, shape_text
 from pixelfem.materials.base import Material
 from pixelfem.ops.reference import inside_elements
-from pixelfem.problem import arguments
+from pixelfem.problem import arguments, refining
 from pixelfem.problem.batch import Batch
 from pixelfem.problem.boundary import Boundary
 from pixelfem.problem.conditions import Conditions
+from pixelfem.problem.cut import Cut
 from pixelfem.problem.periodic import Periodic
 from pixelfem.problem.polygon import on_grid
 from pixelfem.problem.prescriptions import value_slack
+from pixelfem.problem.thermal import Thermal, free_strain
 
 
 class Problem(Batch):
@@ -42,6 +44,12 @@ class Problem(Batch):
         periodic: the directions that wrap around, and the mean gradient.
         shape: the nodes, (H, W) or (D, H, W), where no field gives them.
         origin: the node with the lowest coordinates.
+        element: "enhanced" for a solid's element that does not lock, in bending or near incompressibility. By default
+            the material's own, which is "standard" unless it comes from another problem.
+        thermal_strain: the free strain in every direction, such as the expansion times the rise in temperature: a
+            number, an element field, a nodal field or a function of the coordinates.
+        fill: an element field: the share of each element that lies in the body. Coefficients and sources count by it,
+            and loads and convection act on the surface that it describes.
 
     Attributes:
         grid: its `Grid`.
@@ -75,11 +83,18 @@ class Problem(Batch):
         periodic: Periodic | None = None,
         shape: Sequence[int] | None = None,
         origin: Sequence[float] = (0.0, 0.0),
+        element: str | None = None,
+        thermal_strain: Any = None,
+        fill: Any = None,
     ) -> None:
         arguments.require_material(material)
+        boundaries = list(boundaries) if isinstance(boundaries, Iterator) else boundaries
         given = arguments.given_fields(fixed=fixed, values=values, load=load)
-        material, shape = arguments.fit_material(material, given, shape)
+        material, shape = arguments.fit_material(material, given, shape, fill)
         self.grid = grid = Grid.checked(shape, spacing, origin)
+        again = {"material": material, "fixed": fixed, "values": values, "load": load, "boundaries": boundaries}
+        again |= {"source": source, "periodic": periodic, "element": element, "thermal_strain": thermal_strain}
+        refining.remember(self, partial(refining.rebuilt, Problem, again | {"fill": fill}, grid))
         fixed, values, load = arguments.nodal_fields(material, given, shape)
         like_values = partial(moved, device=values.device, dtype=values.dtype)
         self.material = material.map(like_values)
@@ -87,12 +102,20 @@ class Problem(Batch):
         sizes = {"fixed": len(fixed), "values": len(values), "load": len(load)}
         sizes |= {name: len(field) for name, field in material.coefficients.items()}
         sizes |= {"the periodic gradient": len(self.periodic.gradient)} if self.periodic else {}
+        if fill is not None:
+            self._cut = cut = Cut.of(fill, grid, values)
+            common_batch(sizes := sizes | {"fill": len(cut.fill)})
+            self.material = self.material.map(lambda field: field * cut.weight)
+        if thermal_strain is not None:
+            self._thermal = Thermal.of(free_strain(thermal_strain, grid, values), self.material, grid)
+            sizes["thermal_strain"] = len(self._thermal.load)
         load = load.expand(common_batch(sizes), *load.shape[1:])
         self.inside = inside_elements(*self.material.fields(values))
+        self.material = self.material.with_element(self.material.element if element is None else element)
         is_empty = ~any_along(self.inside.flatten(1), 1)
         refuse(is_empty, "the domain is empty", "give at least one element a coefficient above zero")
 
-        conditions = Conditions(fixed, values, load, self.inside, grid)
+        conditions = Conditions(fixed, values, load, self.material, self.inside, grid, self._cut)
         conditions.add_boundaries(boundaries)
         if source is not None:
             conditions.add_source(source)
@@ -103,6 +126,9 @@ class Problem(Batch):
         self.free = self.domain & ~self.fixed
         if self.periodic:
             self._wrap_around(self.periodic)
+        if not material.linear and any(boundary.pressure is not None for boundary in boundaries):
+            message = "a pressure keeps the direction and the area of the undeformed surface, and does not follow it"
+            warnings.warn(f"{message}; trust it only while that surface turns and stretches little", PixelfemWarning, 2)
         if (index := first_true(self.load.bool() & ~self.domain)) is not None:
             warnings.warn(f"load outside the domain, first at index {index}, has no effect", PixelfemWarning, 2)
 
@@ -118,8 +144,11 @@ class Problem(Batch):
         bounds: Sequence[float] | None = None,
         boundaries: Sequence[Boundary] = (),
         source: Any = None,
+        element: str | None = None,
+        thermal_strain: Any = None,
+        smooth: bool = False,
     ) -> "Problem":
-        """Returns the problem on the elements whose centres lie in a polygon.
+        """Returns the problem on the elements whose centres lie in a polygon, or with `smooth` on all that it covers.
 
         Args:
             polygon: vertices [[x, y], ...], or a Shapely polygon or multipolygon, with any holes.
@@ -132,6 +161,10 @@ class Problem(Batch):
             bounds: (left, bottom, right, top) of the grid; by default the polygon's.
             boundaries: more conditions, such as on a point, in the polygon's coordinates.
             source: as for any problem.
+            element: likewise.
+            thermal_strain: likewise.
+            smooth: an element that the outline cuts counts by the part that lies inside, and the conditions of `edges`
+                act on the true outline. Otherwise that is a staircase.
 
         Raises:
             InputError: the polygon is not valid, leaves the bounds, or has a neck that is too thin for the grid.
@@ -144,8 +177,24 @@ class Problem(Batch):
         """
         arguments.require_material(material)
         spacing = None if spacing is None else checked_spacing(spacing)
-        material, on_edges, grid = on_grid(polygon, material, edges or {}, shape, spacing, bounds)
-        return cls(material, boundaries=[*on_edges, *boundaries], source=source, **grid._asdict())
+        boundaries = list(boundaries)
+        placed = on_grid(polygon, material, edges or {}, shape, spacing, bounds, smooth)
+        options = {"source": source, "element": element, "thermal_strain": thermal_strain}
+        problem = cls(
+            placed.material,
+            boundaries=[*placed.boundaries, *boundaries],
+            fill=placed.cut,
+            **options,
+            **placed.grid._asdict(),
+        )
+
+        def on_finer_grid(factor: int) -> Problem:
+            again = {"material": material, "edges": edges, "boundaries": boundaries, "smooth": smooth, **options}
+            finer = refining.on_finer_grid(again, placed.grid, factor)
+            return cls.from_polygon(polygon, spacing=placed.grid.refined(factor).spacing, bounds=placed.bounds, **finer)
+
+        refining.remember(problem, on_finer_grid)
+        return problem
 
     def _wrap_around(self, periodic: Periodic) -> None:
         """Makes each repeated node one with its original."""
@@ -168,6 +217,22 @@ class Problem(Batch):
     def components(self) -> int:
         """C: 1 for diffusion, and one for each direction in elasticity."""
         return self.material.components
+
+    @property
+    def element(self) -> str:
+        """Its element: "standard" or "enhanced"."""
+        return self.material.element
+
+    @property
+    def fill(self) -> Tensor | None:
+        """[B or 1, elements]: the share of each element that lies in the body, or None if all are whole. `material`
+        is weighted with it already."""
+        return self._cut.fill if self._cut else None
+
+    @property
+    def total_load(self) -> Tensor:
+        """[B, C, nodes]: `load`, and the forces of any thermal strain on the undeformed body."""
+        return self.load + self._thermal.load if self._thermal else self.load
 
     @property
     def shape(self) -> Shape:
@@ -257,6 +322,8 @@ class Problem(Batch):
     def __repr__(self) -> str:
         spacing = self.spacing if isinstance(self.spacing, tuple) else f"{self.spacing:g}"
         parts = [f"{len(self)} on {shape_text(self.shape)} nodes", repr(self.material), f"spacing={spacing}"]
+        parts += ["enhanced"] * (self.element == "enhanced") + ["smooth"] * bool(self._cut)
+        parts += ["with a thermal strain"] * bool(self._thermal)
         parts += [str(self.dtype).removeprefix("torch."), str(self.device)]
         parts += [f"boundaries={list(self.boundaries)}"] if self.boundaries else []
         parts += [repr(self.periodic)] if self.periodic else []

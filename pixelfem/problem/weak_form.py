@@ -9,7 +9,6 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from pixelfem.grid.element import gauss_gradients
 from pixelfem.materials.base import JRange
 from pixelfem.ops.reference import dilation
 from pixelfem.problem.problem import Problem
@@ -59,13 +58,15 @@ def energy(u: Tensor, problem: Problem, *, j_range: JRange | None = None) -> Ten
 
 
 def boundary_energy(u: Tensor, problem: Problem) -> Tensor:
-    """The potential of the loads and of convection, for a constrained field."""
+    """The potential of the loads, of convection and of a thermal strain, for a constrained field."""
     work = (problem.load * u).flatten(1).sum(1)
+    if problem._thermal:
+        work = work - problem._thermal.energy(u, problem.material, problem.grid)
     return reduce(torch.add, [convection.energy(u) for convection in problem.convection.values()], -work)
 
 
 def stored_energy(u: Tensor, problem: Problem, remainder: Tensor | None = None) -> Tensor:
-    """The integral of the energy density, [B]."""
+    """The integral of the energy density, [B], as if there were no thermal strain."""
     material, spacing = problem.material, problem.spacing
     stored = material.stored_energy(u, spacing)
     if remainder is None:
@@ -96,6 +97,8 @@ def solver_residual(u: Tensor, problem: Problem, remainder: Tensor | None = None
 def _with_surroundings(force: Tensor, u: Tensor, problem: Problem, remainder: Tensor | None) -> Tensor:
     if remainder is not None:
         force += problem.material.tangent_force(u, remainder, problem.spacing)
+    if problem._thermal:
+        force = force - problem._thermal.force(u, problem.material, problem.spacing)
     for convection in problem.convection.values():
         force = force + convection.outflow(u, remainder)
     return force
@@ -123,8 +126,9 @@ def flows(u: Tensor, problem: Problem, remainder: Tensor | None = None) -> dict[
 
 
 def volume_ratios(u: Tensor, problem: Problem) -> Tensor:
-    """J at the Gauss points of a constrained displacement, [B, points, elements]; 1 outside the domain."""
-    return torch.stack([dilation(point) for point in gauss_gradients(u, problem.inside, problem.spacing)], 1) + 1
+    """J where the law acts, for a constrained displacement, [B, points, elements]; 1 outside the domain."""
+    points = problem.material.gradients(u, problem.inside, problem.spacing)
+    return torch.stack([dilation(point) for point in points], 1) + 1
 
 
 def masked_points(u: Tensor, problem: Problem, j_range: JRange) -> Tensor:

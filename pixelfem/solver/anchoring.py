@@ -78,7 +78,7 @@ class Anchoring:
         return Anchoring(reduced, robin, floating, {})
 
     def _has_loose_load(self, problem: Problem) -> bool:
-        loaded = problem.load.bool()
+        loaded = problem.total_load.bool()
         # A periodic cell without anchors floats as a whole, which `floating` leaves out.
         is_loose = problem.periodic and not any_along(_anchors(problem).flatten(2), 2).all()
         return bool(self.singular) or bool((loaded if is_loose else loaded & self.floating[:, None]).count_nonzero())
@@ -153,7 +153,7 @@ def anchor(problem: Problem) -> Anchoring:
     for index in suspects:
         one = problem[index : index + 1]
         found = free_motions(
-            to_numpy(one.inside[0]), to_numpy(anchors[index]), one.wraps, to_numpy(one.load[0]), one.spacing
+            to_numpy(one.inside[0]), to_numpy(anchors[index]), one.wraps, to_numpy(one.total_load[0]), one.spacing
         )
         island, moving, pins = (torch.from_numpy(part).to(problem.device) for part in found[:3])
         if one.periodic:
@@ -170,7 +170,7 @@ def anchor(problem: Problem) -> Anchoring:
             modulus = sum_to_nodes(torch.where(one.inside, one.material.modulus(), 0), one.grid.ndim).flatten()
             modulus = modulus * (one.grid.element_measure / min(one.grid.steps) ** 2)
             positions[index], stiffnesses[index] = pins, modulus[pins % len(modulus)]
-            if not problem.material.linear and (total := (one.load[0] * moving).abs().sum()) > 0:
+            if not problem.material.linear and (total := (one.total_load[0] * moving).abs().sum()) > 0:
                 # A load resists a large rotation, or drives it, and a pin must not get in the way of that.
                 stiffnesses[index] = stiffnesses[index].clamp(max=_WEAK * total / max(one.grid.lengths))
                 held = anchors.new_zeros(anchors.shape) if held is None else held

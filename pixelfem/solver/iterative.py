@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from pixelfem.materials.base import is_uniform
+from pixelfem.materials.elastic import Lame
 from pixelfem.ops import library
 from pixelfem.problem.problem import Problem
 from pixelfem.solver.krylov import Correction, iterate
@@ -32,7 +33,8 @@ def suits_geometric(problem: Problem) -> list[bool]:
         return [False] * len(problem)
     if rows * columns * problem.components**2 <= _SMALL or all(map(is_uniform, material.coefficients.values())):
         return [True] * len(problem)
-    modulus = material.fields(problem.values)[-1] if material.law else material.modulus().expand(-1, rows, columns)
+    modulus = material.coefficients["mu"] if isinstance(material, Lame) else material.modulus()
+    modulus = (problem._cut.unweighted(modulus) if problem._cut else modulus).expand(-1, rows, columns)
     counts = torch.ops.pixelfem._count_interfaces(modulus.cpu().contiguous(), _INTERFACE, _EXTREME).tolist()
     few, many = _FEW_OUTLINES * (rows + columns), _COARSE_GRAINS * rows * columns * (problem.components == 1)
     suits = [count <= few or (count <= many and extreme <= few) for count, extreme in counts]
@@ -44,7 +46,7 @@ def runs_natively(device: torch.device) -> bool:
 
 
 def _natively(tangent: Tangent, rhs: Tensor, tolerance: Tensor, most: int) -> Correction:
-    problem, law = tangent.problem, tangent.problem.material.law
+    problem, law = tangent.problem, tangent.law
     fields = (
         [tangent.state, *problem.material.fields(tangent.state)]
         if law
@@ -63,7 +65,7 @@ def _in_torch(tangent: Tangent, rhs: Tensor, tolerance: Tensor, most: int) -> Co
 def solve_geometrically(tangent: Tangent, rhs: Tensor, tolerance: Tensor, most: int) -> Correction:
     """Iterates each image until the norm of its residual is within `tolerance`. An infinite one costs nothing."""
     run = _natively if runs_natively(rhs.device) else _in_torch
-    if (run is _natively and tangent.problem.material.law) or (len(rhs) and tolerance.isfinite().all()):
+    if (run is _natively and tangent.law) or (len(rhs) and tolerance.isfinite().all()):
         return run(tangent, rhs, tolerance, most)
     result = Correction.nothing(rhs)
     if len(wanted := tolerance.isfinite().nonzero()[:, 0]):

@@ -1,8 +1,10 @@
-"""Conjugate gradients on a batch, for any operator and any preconditioner, learned or not."""
+"""Krylov's methods, for any operator and any preconditioner, learned or not."""
 
+import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,6 +12,8 @@ from pixelfem._utils.tensors import per_problem
 
 # From a batch of fields to another, linear and symmetric.
 LinearMap = Callable[[Tensor], Tensor]
+# GMRES gives up where a whole round leaves this much of the residual.
+_STAGNANT = 0.99
 
 
 class Step(NamedTuple):
@@ -83,3 +87,51 @@ def iterate(operator: LinearMap, precondition: LinearMap, rhs: Tensor, tolerance
         error = torch.where(running, norm(step.residual), error)
         running = running & (error > tolerance)
     return Correction(x, iterations, error <= tolerance)
+
+
+def flexible_gmres(
+    step: Callable[[Tensor], tuple[Tensor, Tensor]],
+    error_of: Callable[[Tensor], float],
+    residual: Tensor,
+    x: Tensor,
+    tolerance: float,
+    directions: int,
+    most: int,
+) -> Iterator[float]:
+    """For one problem, with restarts after so many `directions`. `step` turns a flat residual into a change of `x` and
+    the operator's image of that. Each iteration yields the residual's `error_of`, or an estimate of it. With the last,
+    that is exact, and the solution has been added to `x`."""
+    error = error_of(residual)
+    basis, changes = residual.new_empty(directions + 1, len(residual)), residual.new_empty(directions, x.numel())
+    size, done = float(residual.norm()), 0
+    while tolerance < error < math.inf and done < most:
+        hessenberg, start, ratio = (
+            np.zeros((directions + 1, directions)),
+            size * np.eye(directions + 1)[0],
+            error / size,
+        )
+        torch.div(residual, size, out=basis[0])
+        for count in range(1, directions + 1):
+            change, image = step(basis[count - 1])
+            changes[count - 1], done = change.flatten(), done + 1
+            for _ in range(2):  # once leaves too much after a cancellation
+                image.addmv_(basis[:count].T, shares := basis[:count] @ image, alpha=-1)
+                hessenberg[:count, count - 1] += shares.cpu().numpy()
+            hessenberg[count, count - 1] = length = float(image.norm())
+            if not math.isfinite(length):
+                return
+            torch.div(image, length or 1, out=basis[count])
+            rotation, triangle = np.linalg.qr(hessenberg[: count + 1, :count], "complete")
+            turned = rotation.T @ start[: count + 1]
+            error, is_last = ratio * abs(turned[-1]), count == directions or done == most
+            if error <= tolerance or is_last:
+                residual = residual.new_tensor(rotation[:, -1] * turned[-1]) @ basis[: count + 1]
+                error = error_of(residual)
+                if error <= tolerance or is_last:
+                    break
+                ratio = error / abs(turned[-1])
+            yield error
+        x += (x.new_tensor(np.linalg.solve(triangle[:-1], turned[:-1])) @ changes[:count]).view_as(x)
+        yield error
+        if (size := abs(turned[-1])) > _STAGNANT * start[0]:
+            return

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -13,12 +13,13 @@ from pixelfem.problem.problem import Problem
 from pixelfem.solver.direct import may_factorise, solve_directly
 from pixelfem.solver.iterative import solve_geometrically, suits_geometric
 from pixelfem.solver.krylov import Correction, norm
+from pixelfem.solver.mixed import Mixed, suits_mixed
 from pixelfem.solver.preconditioners.aggregation import Aggregation
 from pixelfem.solver.tangent import Tangent
 
 METHODS = ("auto", "multigrid", "geometric", "aggregation", "direct")
 # As `Solution.method` names them.
-_GEOMETRIC, _AGGREGATION, _DIRECT = "multigrid", "aggregation", "direct"
+_GEOMETRIC, _AGGREGATION, _MIXED, _DIRECT = "multigrid", "aggregation", "mixed", "direct"
 # On an image, aggregation costs less than the first of these many iterations, and sparse LU about the second.
 _ITERATIONS_BEFORE_AGGREGATION, _ITERATIONS_BEFORE_DIRECT, _MOST_ITERATIONS = 60, 400, 10_000
 # In one round of iterative refinement.
@@ -44,7 +45,7 @@ class LinearSolver:
             raise InputError(f"max_iterations is {max_iterations!r}; pass a whole number above zero")
         self.method, self.max_iterations = method, max_iterations
         self._methods: list[str] = []
-        self._hierarchies: dict[int, Aggregation] = {}
+        self._hierarchies: dict[int, Any] = {}
         self._nonlinear: Tangent | None = None  # the one that they are for
 
     def methods(self, problem: Problem) -> list[str]:
@@ -53,7 +54,10 @@ class LinearSolver:
             if self.method == "geometric" and problem.grid.ndim > 2:
                 raise InputError("the geometric multigrid is for images only; use method='auto' for a volume")
             if self.method in ("auto", "multigrid"):
-                self._methods = [_GEOMETRIC if suits else _AGGREGATION for suits in suits_geometric(problem)]
+                self._methods = [
+                    _MIXED if is_rubbery else _GEOMETRIC if is_plain else _AGGREGATION
+                    for is_rubbery, is_plain in zip(suits_mixed(problem), suits_geometric(problem), strict=True)
+                ]
             else:
                 self._methods = [_GEOMETRIC if self.method == "geometric" else self.method] * len(problem)
         return self._methods
@@ -61,11 +65,11 @@ class LinearSolver:
     def _may_fall_back(self, problem: Problem) -> bool:
         return self.method == "auto" and may_factorise(problem)
 
-    def hierarchy(self, one: Tangent, index: int = 0, is_shared: bool = False) -> Aggregation:
-        """For the problem with this number: the one that was kept, if it fits."""
+    def hierarchy(self, one: Tangent, index: int = 0, is_shared: bool = False, kind: Any = Aggregation) -> Any:
+        """For the problem with this number: the one that was kept, if it fits, or else a new one of this `kind`."""
         candidates = (self._hierarchies.get(index), self._hierarchies.get(index - 1) if is_shared else None)
         kept = next((found for found in candidates if found and found.fits(one.problem, one.robin)), None)
-        self._hierarchies[index] = kept or Aggregation(one)
+        self._hierarchies[index] = kept or kind(one)
         return self._hierarchies[index]
 
     def __call__(self, tangent: Tangent, rhs: Tensor, tolerance: Tensor, accept_indefinite: bool = False) -> Correction:
@@ -96,10 +100,10 @@ class LinearSolver:
 
         limit = self.max_iterations or (_ITERATIONS_BEFORE_DIRECT if may_fall_back else _MOST_ITERATIONS)
         is_shared = problem.material.linear and all(len(one) == 1 for one in problem.material.coefficients.values())
-        for index in on(_AGGREGATION):
-            row = slice(index, index + 1)
+        for index in on(_AGGREGATION) + on(_MIXED):
+            row, kind = slice(index, index + 1), Mixed if methods[index] == _MIXED else Aggregation
             one, own = tangent[row], rhs[row].clone() if may_fall_back else rhs[row]
-            found = self.hierarchy(one, index, is_shared).solve(one, own, tolerance[row], limit)
+            found = self.hierarchy(one, index, is_shared, kind).solve(one, own, tolerance[row], limit)
             if may_fall_back and has_stalled(found, limit):
                 methods[index] = _DIRECT
             if result is None and len(rhs) == 1:

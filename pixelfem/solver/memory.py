@@ -8,6 +8,7 @@ from pixelfem._utils.limits import available_memory, bytes_per_node
 from pixelfem.errors import InputError
 from pixelfem.grid.grid import shape_text
 from pixelfem.problem.problem import Problem
+from pixelfem.solver.mixed import FEWEST_DIRECTIONS, bytes_per_direction, suits_mixed
 
 # Reading the limits takes longer than a small solve.
 _UNCHECKED_BYTES = 10**8
@@ -15,6 +16,8 @@ _UNCHECKED_BYTES = 10**8
 
 def require_room_to_solve(problem: Problem) -> None:
     each = math.prod(problem.shape) * bytes_per_node(problem.components, problem.grid.ndim)
+    if any(suits_mixed(problem)):  # its pressure's multigrid and its fields take as much as seven more directions
+        each += (FEWEST_DIRECTIONS + 7) * bytes_per_direction(problem)
     if (needed := each * len(problem)) <= _UNCHECKED_BYTES or problem.device.type not in ("cpu", "cuda"):
         return
     on_gpu = problem.device.type == "cuda"

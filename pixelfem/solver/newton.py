@@ -1,6 +1,10 @@
 """Newton's method with a line search and automatic load steps. Each problem of the batch takes its own steps.
 
 The energy is infinite for an inverted point, so no accepted field has one, and the J mask plays no part.
+
+In a rubber, a step changes the volume at second order, and lam magnifies that into a pressure and an energy which the
+next step removes. So there, as in a mixed method, the tangent has the pressure that the last step predicted, and no
+step is shortened for its energy's sake. If they do not settle soon, the load step is halved.
 """
 
 import copy
@@ -10,13 +14,16 @@ import torch
 from torch import Tensor
 
 from pixelfem._utils.tensors import per_problem
+from pixelfem.grid.element import mean_gradient
+from pixelfem.ops.reference import cofactors, dilation
 from pixelfem.problem.problem import Problem
 from pixelfem.problem.weak_form import boundary_energy, solver_residual
 from pixelfem.solver.krylov import norm
 from pixelfem.solver.linear import Corrector
+from pixelfem.solver.mixed import suits_mixed
 from pixelfem.solver.tangent import Tangent
 
-_MOST_ITERATIONS = 40
+_MOST_ITERATIONS, _MOST_IN_A_RUBBER = 40, 12
 _MOST_HALVINGS = 12
 _MOST_LOAD_STEPS = 200
 _SMALLEST_LOAD_STEP = 2.0**-12
@@ -30,6 +37,8 @@ def _share_of_load(problem: Problem, share: Tensor) -> Problem:
     scaled = copy.copy(problem)
     factor = per_problem(share, problem.values)
     scaled.values, scaled.load = problem.values * factor, problem.load * factor
+    if problem._thermal:
+        scaled._thermal = problem._thermal.map(lambda part: part * per_problem(share, part))
     if problem.periodic:
         scaled.periodic = problem.periodic.map(lambda gradient: gradient * share[:, None, None])
     return scaled
@@ -41,6 +50,7 @@ def _energy(u: Tensor, problem: Problem) -> tuple[Tensor, Tensor]:
     # A user's density may be written as a difference of terms as large as its modulus.
     size = math.prod(problem.shape) * problem.grid.element_measure
     offset = 0 if problem.material.law else problem.material.modulus().flatten(1).amax(1) * size
+    offset += problem._thermal.offset[:, 0].abs() if problem._thermal else 0
     return stored + boundary, 1e-13 * (stored.abs() + boundary.abs() + offset)
 
 
@@ -49,6 +59,18 @@ class Newton:
         """`tangent` is at the undeformed state. Only the problems that are `wanted` [B] are solved."""
         self.solver, self.tangent, self.problem, self.wanted = solver, tangent, tangent.problem, wanted
         self.iterations = torch.zeros_like(wanted).long()
+        self._is_rubber = torch.tensor(suits_mixed(self.problem), device=wanted.device)
+
+    def _overshoot(self, before: Tensor | None, u: Tensor) -> Tensor | None:
+        """The pressure at u, less what the linearisation `before` predicted."""
+        if before is None or not self._is_rubber.any():
+            return None
+        old, new = (mean_gradient(field, self.problem.inside, self.problem.spacing) for field in (before, u))
+        changes = map(torch.mul, cofactors(old), map(torch.sub, new, old))
+        unforeseen = dilation(new) - sum(changes, dilation(old))
+        return (
+            self.problem.material.coefficients["lam"] * unforeseen * per_problem(self._is_rubber, unforeseen)
+        ).nan_to_num()
 
     def _linearised_residual(self, u: Tensor, problem: Problem) -> tuple[Tensor, Tensor]:
         """u moved onto the problem's prescribed values, and the residual there to first order."""
@@ -62,36 +84,40 @@ class Newton:
         zero_guess, linearised = self._linearised_residual(self.tangent.state, self.problem)
         return torch.fmin(norm(solver_residual(zero_guess, self.problem)), norm(linearised))
 
-    def _correction(self, u: Tensor, residual: Tensor, tolerance: Tensor, running: Tensor) -> Tensor:
+    def _correction(self, tangent: Tangent, residual: Tensor, tolerance: Tensor, running: Tensor) -> Tensor:
         """Multigrid stops at negative curvature with a way downhill, which serves better than the exact step."""
         self.iterations += running
-        tolerance = torch.where(running, tolerance, torch.inf)
-        x = self.solver(self.tangent.at(u), residual.clone(), tolerance, accept_indefinite=True).x
+        tolerance = torch.where(running, torch.where(self._is_rubber, tolerance / 100, tolerance), torch.inf)
+        x = self.solver(tangent, residual.clone(), tolerance, accept_indefinite=True).x
         return -self.problem.unfolded(x)
 
-    def iterate(self, u: Tensor, problem: Problem, tolerance: Tensor, running: Tensor) -> tuple[Tensor, Tensor]:
-        """The field, and whether it has settled: met the tolerance, or got as near as rounding lets it."""
+    def iterate(
+        self, u: Tensor, problem: Problem, tolerance: Tensor, running: Tensor, before: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """The field, and whether it has settled: met the tolerance, or got as near as rounding lets it. A linear step
+        from `before` may have led to u."""
         energy, noise = _energy(u, problem)
         running = running & energy.isfinite()
         settled, first_error = torch.zeros_like(running), None
-        for _ in range(_MOST_ITERATIONS):
+        for count in range(_MOST_ITERATIONS):
             residual = solver_residual(u, problem)
             error = norm(residual)
             first_error = error if first_error is None else first_error
             settled |= running & (error <= tolerance)
-            if not (running := running & ~settled).any():
+            if not (running := running & ~settled & ~(self._is_rubber & (count >= _MOST_IN_A_RUBBER))).any():
                 break
             # Solve only as far as the next quadratic step can use.
             aim = torch.maximum(error * (0.1 * error / first_error).clamp(1e-8, 1e-2), tolerance / 2)
-            step = self._correction(u, residual, aim, running)
-            slope = (residual * step).flatten(1).sum(1)
+            step = self._correction(self.tangent.at(u, self._overshoot(before, u)), residual, aim, running)
+            before, slope = u, (residual * step).flatten(1).sum(1)
             step, slope = step * per_problem(-slope.sign(), step), -slope.abs()
             size, scale = norm(step), norm(u)
             searching, length = running, 1.0
             for _ in range(_MOST_HALVINGS):
                 trial = torch.add(u, step, alpha=length)
                 trial_energy, _ = _energy(trial, problem)
-                accepted = searching & (trial_energy <= energy + 1e-4 * length * slope + noise)
+                is_lower = trial_energy <= energy + 1e-4 * length * slope + noise
+                accepted = searching & torch.where(self._is_rubber, trial_energy.isfinite(), is_lower)
                 u = trial if accepted.all() else torch.where(per_problem(accepted, u), trial, u)
                 energy = torch.where(accepted, trial_energy, energy)
                 if not (searching := searching & ~accepted).any():
@@ -114,9 +140,9 @@ class Newton:
             share = (reached + increment).clamp(max=1)
             problem = _share_of_load(self.problem, share)
             moved, residual = self._linearised_residual(u, problem)
-            start = moved + self._correction(u, residual, 1e-4 * norm(residual), running)
+            start = moved + self._correction(self.tangent.at(u), residual, 1e-4 * norm(residual), running)
             aim = torch.where(share < 1, tolerance.clamp(min=_INTERMEDIATE_TOLERANCE * share * reference), tolerance)
-            found, settled = self.iterate(start, problem, aim, running)
+            found, settled = self.iterate(start, problem, aim, running, u)
             u = torch.where(per_problem(settled, u), found, u)
             increment = torch.where(settled, 2 * increment, torch.minimum(increment, 1 - reached) / 2)
             reached = torch.where(settled, share, reached)

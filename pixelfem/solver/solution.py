@@ -1,11 +1,10 @@
 """The answer to a batch of problems, and what follows from it."""
 
 import html
-import math
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from itertools import combinations
 from operator import attrgetter
 from typing import Any, ClassVar, NamedTuple
 
@@ -13,25 +12,17 @@ import torch
 from torch import Tensor
 
 from pixelfem._utils.tensors import moved, row_numbers, two_sum
-from pixelfem.errors import InputError
-from pixelfem.grid.element import Gradient, gauss_gradients, mean_gradient
-from pixelfem.ops import reference
+from pixelfem.errors import InputError, PixelfemWarning
+from pixelfem.grid.masks import mean_of_corners
 from pixelfem.problem import weak_form
 from pixelfem.problem.problem import Problem
 from pixelfem.solver.estimate import estimate
 from pixelfem.solver.exact import Outcome, SetUp, in_float64
-from pixelfem.solver.status import Status, count_statuses
+from pixelfem.solver.fields import Fields
+from pixelfem.solver.peak import AT_A_SINGULARITY, Peak, peak
+from pixelfem.solver.status import Status, count_statuses, name_problems
 
 _QUANTITIES = ("u", "flow", "reactions", "energy", "stored_energy", "flux", "strain", "stress", "von_mises", "jacobian")
-
-
-def _matrix(parts: Gradient) -> Tensor:
-    """[B, d, d, elements] from its entries, row by row."""
-    return torch.stack(torch.broadcast_tensors(*parts), 1).unflatten(1, (math.isqrt(len(parts)), -1))
-
-
-def _times_transpose(a: Tensor, b: Tensor) -> Tensor:
-    return (a[:, :, None] * b[:, None]).sum(3)
 
 
 class Spread(NamedTuple):
@@ -58,7 +49,7 @@ class Solution:
         u: [B, C, nodes], zero outside the domain.
         status: a `Status` for each problem.
         iterations: [B], of conjugate gradients for a linear law and of Newton's method otherwise.
-        method: for each problem, "multigrid" (the geometric one), "aggregation", "direct" or "network".
+        method: for each problem, "multigrid" (the geometric one), "aggregation", "mixed", "direct" or "network".
         spread: how a Bayesian model's answers vary, and otherwise None.
 
     Example:
@@ -148,7 +139,8 @@ class Solution:
 
     @cached_property
     def error_estimate(self) -> Tensor:
-        """[B], the estimated RMS error over the domain, in the units of u. See `pixelfem.estimate_error`."""
+        """[B], the estimated RMS error over the domain, in the units of u. See `pixelfem.estimate_error`. It leaves out
+        the mesh's error, which `pixelfem.check_mesh` measures."""
         return moved(estimate(self.u, self.problem, self._set_up).error, self.u.device, self.u.dtype)
 
     @cached_property
@@ -181,74 +173,72 @@ class Solution:
 
     @property
     def stored_energy(self) -> Tensor:
-        """The integral of the energy density, [B]."""
-        return self._precisely(weak_form.stored_energy)
+        """The integral of the energy density, [B]. A body that expands freely stores none."""
 
-    def _mean(self, name: str, of_solids: bool, at_point: Callable[[Any, Gradient], Tensor]) -> Tensor:
+        def stored(u: Tensor, problem: Problem, remainder: Tensor | None) -> Tensor:
+            energy = weak_form.stored_energy(u, problem, remainder)
+            return energy + problem._thermal.energy(u, problem.material, problem.grid) if problem._thermal else energy
+
+        return self._precisely(stored)
+
+    def _field(self, name: str, of_solids: bool, quantity: Callable[[Fields], Tensor]) -> Tensor:
         if (self.problem.components > 1) != of_solids:
             instead = "flux" if of_solids else "strain or stress"
             raise InputError(f"a solution for {self.problem.physics} has no {name}; ask for {instead}")
-
-        def mean(u: Tensor, problem: Problem, remainder: Tensor | None) -> Tensor:
-            def at_points(field: Tensor) -> list[Gradient]:
-                if problem.material.linear and name != "J":
-                    return [mean_gradient(field, problem.inside, problem.spacing)]
-                return gauss_gradients(field, problem.inside, problem.spacing)
-
-            points = at_points(u)
-            if remainder is not None:
-                points = [list(map(torch.add, *pair)) for pair in zip(points, at_points(remainder), strict=True)]
-            values = [at_point(problem.material, point) for point in points]
-            return sum(values[1:], values[0]) / len(values)
-
-        return self._precisely(mean)
+        return self._precisely(lambda *state: quantity(Fields(*state)))
 
     @property
     def flux(self) -> Tensor:
         """[B, d, elements]: -conductivity grad u. In elasticity it raises `InputError`."""
-        return self._mean("flux", False, lambda material, point: -torch.stack(material.flux(point), 1))
+        return self._field("flux", False, Fields.flux)
 
     @property
     def strain(self) -> Tensor:
-        """[B, d, d, elements]: the small strain for the linear law, and Green-Lagrange's otherwise."""
-
-        def at_point(_: Any, point: Gradient) -> Tensor:
-            h, transposed = _matrix(point), _matrix(point).transpose(1, 2)
-            return (
-                h + transposed + (0 if self.problem.material.linear else _times_transpose(transposed, transposed))
-            ) / 2
-
-        return self._mean("strain", True, at_point)
-
-    @staticmethod
-    def _cauchy(material: Any, point: Gradient) -> Tensor:
-        stress = _matrix(material.flux(point))
-        if material.linear:
-            return stress
-        return (stress + _times_transpose(stress, _matrix(point))) / (1 + reference.dilation(point))[:, None, None]
+        """[B, d, d, elements]: the small strain for the linear law, and Green-Lagrange's otherwise. It is the whole
+        strain, with any thermal part."""
+        return self._field("strain", True, Fields.strain)
 
     @property
     def stress(self) -> Tensor:
         """[B, d, d, elements]: the Cauchy stress; for an image, its part in the plane."""
-        return self._mean("stress", True, self._cauchy)
+        return self._field("stress", True, Fields.stress)
 
     @property
     def von_mises(self) -> Tensor:
         """[B, elements], of `stress` and, for an image, the stress normal to the plane."""
-        stress, pairs = self.stress, list(combinations(range(self.problem.grid.ndim), 2))
-        normal = list(stress.diagonal(0, 1, 2).unbind(-1))
-        if len(normal) < 3:
-            normal.append(self._mean("stress", True, lambda material, point: material.normal_stress(point)))
-        parts = [first - second for first, second in combinations(normal, 2)] + [
-            6**0.5 * stress[:, i, j] for i, j in pairs
-        ]
-        # As a norm, its gradient is zero rather than NaN where there is no stress.
-        return torch.linalg.vector_norm(torch.stack(parts, -1), dim=-1) / 2**0.5
+        return self._field("stress", True, Fields.von_mises)
 
     @property
     def jacobian(self) -> Tensor:
         """[B, elements]: J = det F, the deformed area or volume over the undeformed."""
-        return self._mean("J", True, lambda _, point: reference.dilation(point)) + self.problem.inside
+        return self._field("J", True, Fields.jacobian)
+
+    @property
+    def element_means(self) -> Tensor:
+        """[B, C, elements]: u at the centres. For a thermal strain, multiply a temperature's by the expansion."""
+        return torch.where(self.problem.inside[:, None], mean_of_corners(self.u, self.problem.grid.ndim), 0)
+
+    def _peak(self, field: str) -> Peak:
+        found = self._precisely(lambda *state: peak(Fields(*state), field)._asdict())
+        return Peak(found["value"], found["at"], found["singular"].bool())
+
+    def peak(self, field: str = "von_mises") -> Peak:
+        """Returns the greatest value of a field, recovered at the surface, and where it is. It warns of one that sits
+        at a singular corner, where no grid converges.
+
+        Args:
+            field: "von_mises", "principal" for the largest principal stress, "flux" for that vector's length, or "u",
+                which for a displacement is its length.
+
+        Raises:
+            InputError: the solution has no such field.
+        """
+        found = self._peak(field)
+        if singular := found.singular.nonzero()[:, 0].tolist():
+            place = ", ".join(f"{part:g}" for part in found.at[singular[0]].tolist())
+            message = f"the peak of {field} in {name_problems(singular)}, at ({place}), {AT_A_SINGULARITY}"
+            warnings.warn(message, PixelfemWarning, stacklevel=2)
+        return found
 
     def error_of(self, other: "Solution | Tensor", *, relative: bool = False) -> Tensor:
         """Returns the RMS difference [B] of another field from this one, over the domain's nodes and components.

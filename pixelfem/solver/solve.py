@@ -14,6 +14,7 @@ from pixelfem.problem.problem import Problem
 from pixelfem.solver.adjoint import Adjoint, attach_gradient, needs_gradient, without_derivatives
 from pixelfem.solver.exact import SetUp, solve_anchored
 from pixelfem.solver.linear import LinearSolver
+from pixelfem.solver.locking import excess_stiffness, may_lock, warn_of_locking
 from pixelfem.solver.memory import require_room_to_solve
 from pixelfem.solver.solution import Solution
 from pixelfem.solver.status import Status, describe_failures
@@ -44,7 +45,7 @@ def solve(
 
     Returns:
         A `Solution` on the problem's device and in its dtype. A body without supports whose loads balance gets the
-        solution of zero mean, with a warning.
+        solution of zero mean, with a warning. Where the standard element locks, there is a `LockingWarning`.
 
     Raises:
         InputError: an unbalanced load acts on a part that nothing holds in place, or the solve would not fit in memory.
@@ -145,6 +146,8 @@ def _solve(problem: Problem, set_up: SetUp, rtol: float, guess: Tensor | Solutio
         outcome = solve_anchored(anchoring, set_up.solver, rtol, guess)
         u, status = outcome.u, outcome.status
         solved = torch.tensor([one.ok for one in status], dtype=torch.bool, device=u.device)
+        if may_lock(plain.material):
+            warn_of_locking(torch.where(solved, excess_stiffness(u, anchoring.problem), 0), stacklevel=4)
     if on_failure == "raise" and (failures := describe_failures(status)):
         raise ConvergenceError(f"not solved to rtol = {rtol:g}: {failures}")
     if Status.FLOATING in status:

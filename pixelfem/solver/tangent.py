@@ -10,7 +10,9 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from pixelfem.grid.element import corners, gauss_gradients
+from pixelfem.materials.base import Material
 from pixelfem.problem.problem import Problem
+from pixelfem.problem.thermal import following_stiffness
 from pixelfem.solver.robin import RobinTerms
 
 # From a step along each axis to the blocks [B, C, C, nodes] that couple each node to its neighbour at that step.
@@ -29,19 +31,38 @@ class Tangent:
     problem: Problem
     state: Tensor
     robin: RobinTerms
+    # In each element, by how much the pressure at `state` is to count less. Newton's method for a rubber sets it.
+    overshoot: Tensor | None = None
 
     def __getitem__(self, index: Tensor | slice) -> "Tangent":
-        return Tangent(self.problem[index], self.state[index], RobinTerms(*(part[index] for part in self.robin)))
+        robin, overshoot = RobinTerms(*(part[index] for part in self.robin)), self.overshoot
+        return Tangent(self.problem[index], self.state[index], robin, None if overshoot is None else overshoot[index])
 
-    def at(self, state: Tensor) -> "Tangent":
-        return Tangent(self.problem, state, self.robin)
+    def at(self, state: Tensor, overshoot: Tensor | None = None) -> "Tangent":
+        return Tangent(self.problem, state, self.robin, overshoot)
 
     def reduce(self, force: Tensor) -> Tensor:
         problem = self.problem
         return torch.where(problem.free, problem.periodic.fold(force) if problem.periodic else force, 0)
 
+    @property
+    def _pressure(self) -> Tensor | None:
+        """Beside the law's own, where that changes the tangent."""
+        if not (thermal := self.problem._thermal) or self.problem.material.linear:
+            return self.overshoot
+        return thermal.pressure if self.overshoot is None else thermal.pressure + self.overshoot
+
+    @property
+    def law(self) -> str:
+        """The name of the fused op that gives all of the elements' part, or nothing."""
+        return self.problem.material.law if self._pressure is None else ""
+
+    def _element_force(self, material: Material, pressure: Tensor | None, state: Tensor, v: Tensor) -> Tensor:
+        force = material.tangent_force(state, v, spacing := self.problem.spacing)
+        return force if pressure is None else force - following_stiffness(state, v, pressure, material, spacing)
+
     def element_force(self, v: Tensor) -> Tensor:
-        return self.problem.material.tangent_force(self.state, v, self.problem.spacing)
+        return self._element_force(self.problem.material, self._pressure, self.state, v)
 
     def force(self, v: Tensor) -> Tensor:
         return self.element_force(v) + self.robin.force(v) if self.robin.ends.numel() else self.element_force(v)
@@ -54,6 +75,8 @@ class Tangent:
         problem, ndim = self.problem, self.problem.grid.ndim
         size, like = 2**ndim * problem.components, {"dtype": self.state.dtype, "device": problem.device}
         corner_units = torch.eye(size, **like).view(size, *[2] * ndim, -1).movedim(-1, 1)  # type: ignore[call-overload]
+        if problem.element == "enhanced" or self._pressure is not None:
+            return self._probed(corner_units)
         shape_gradients = gauss_gradients(corner_units, problem.inside.new_ones(()), problem.spacing)
         matrices, weight = self.state.new_zeros(()), problem.grid.element_measure / 2**ndim
         for point, shapes in zip(
@@ -67,6 +90,20 @@ class Tangent:
                 "pqij,pqb...->bij...", b[:, None, :, None] * b[None, :, None] * weight, moduli
             )
         return torch.where(problem.inside[:, None, None], matrices, 0)
+
+    def _probed(self, corner_units: Tensor) -> Tensor:
+        """The same from the tangent itself, with each element as a problem of its own."""
+        batch, ndim, cells = len(self.problem), self.problem.grid.ndim, self.problem.grid.cells
+
+        def apart(field: Tensor) -> Tensor:
+            return field.expand(batch, *cells).reshape(-1, *[1] * ndim)
+
+        state = reduce(lambda field, axis: field.unfold(axis, 2, 1), range(2, 2 + ndim), self.state)
+        state = state.movedim(1, 1 + ndim).flatten(0, ndim)
+        material, pressure = self.problem.material.map(apart), None if self._pressure is None else apart(self._pressure)
+        columns = [self._element_force(material, pressure, state, unit.expand_as(state)) for unit in corner_units]
+        matrices = torch.stack([column.movedim(1, -1).flatten(1) for column in columns], 2)
+        return matrices.unflatten(0, (batch, *cells)).movedim((-2, -1), (1, 2))
 
     def stencil(self) -> Stencil:
         """On the grid without its repeated nodes, with zero rows and columns for all but the unknowns."""

@@ -29,7 +29,9 @@ _HIGH_CONTRAST = 1e3
 
 
 def _modulus_range(problem: Problem) -> tuple[Tensor, Tensor]:
-    modulus = problem.material.modulus().flatten(1)
+    """A sliver is no weak phase: its nodes follow their neighbours."""
+    modulus = problem.material.modulus()
+    modulus = (problem._cut.unweighted(modulus) if problem._cut else modulus).flatten(1)
     least, greatest = modulus.amin(1), modulus.amax(1)
     return least if least.all() else F.threshold(modulus, 0, torch.inf).amin(1), greatest
 

@@ -101,7 +101,7 @@ class Batches:
                 digest.update(f"{len(problem)} ".encode())
                 problem = split.take(np.linspace(0, len(problem) - 1, 4).astype(np.int64))
             digest.update(f"{problem.physics} {problem.spacing}".encode())
-            tensors = [*problem.material.coefficients.values(), problem.fixed, problem.values, problem.load]
+            tensors = [*problem.material.coefficients.values(), problem.fixed, problem.values, problem.total_load]
             tensors += [part for one in problem.convection.values() for part in (*one.facets, one.ambient)]
             for tensor in tensors + ([problem.periodic.gradient] if problem.periodic else []):
                 digest.update(tensor.cpu().contiguous().numpy().tobytes())

@@ -13,7 +13,14 @@ def kinematics(u):
     return f, det(f), transpose(inv(f))
 
 
+def conduction(u, v, c):
+    rows = [[0, 2], [2, 1]] if len(c) == 3 else [[0, 5, 4], [5, 1, 3], [4, 3, 2]]
+    return sum(c[entry] * grad(u)[i] * grad(v)[j] for i, row in enumerate(rows) for j, entry in enumerate(row))
+
+
 def density(law, u, c):
+    if law == "anisotropic_diffusion":
+        return conduction(u, u, c) / 2
     if law == "diffusion":
         return c[0] * dot(grad(u), grad(u)) / 2
     if law == "elasticity":
@@ -23,6 +30,8 @@ def density(law, u, c):
 
 
 def first_variation(law, u, v, c):
+    if law == "anisotropic_diffusion":
+        return conduction(u, v, c)
     if law == "diffusion":
         return c[0] * dot(grad(u), grad(v))
     if law == "elasticity":
@@ -45,7 +54,7 @@ def by_skfem(kernel, case):
     steps = STEPS if case.form.law.suffix else (SPACING, SPACING)
     lines = [np.arange(count) * step for count, step in zip(nodes[::-1], steps, strict=False)]
     mesh = (skfem.MeshQuad if len(nodes) == 2 else skfem.MeshHex).init_tensor(*lines)
-    element = mesh.elem() if law == "diffusion" else skfem.ElementVector(mesh.elem())
+    element = mesh.elem() if "diffusion" in law else skfem.ElementVector(mesh.elem())
     basis = skfem.Basis(mesh, element, intorder=3)
 
     def places(points, counts):
@@ -83,7 +92,7 @@ def by_skfem(kernel, case):
     }[kernel]()
 
 
-@pytest.mark.parametrize("law", list(LAWS))
+@pytest.mark.parametrize("law", [name for name in LAWS if "enhanced" not in name])
 @pytest.mark.parametrize("kernel", ["residual", "tangent", "energy", "element_energy", "coefficient_grad"])
 def test_agrees_with_skfem(device, law, kernel):
     case = make_case(law, kernel, (1, 5, 19), device, size=0.04)

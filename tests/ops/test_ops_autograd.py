@@ -1,15 +1,20 @@
 """Derivatives in every mode, compilation, and the reference as the stand-in on other devices."""
 
 import math
+import re
 
 import pytest
 import torch
-from helpers import LAWS, SQUARE_LAWS, every_law, every_op, make_case, relative_error
+from helpers import LAWS, every_law, every_op, make_case, ops_of, relative_error
 from torch.autograd import gradcheck, gradgradcheck
 from torch.func import grad, jacfwd, jacrev, jvp, vmap
 
 import pixelfem as pf
 from pixelfem import autograd, ops
+
+TRACED = "diffusion", "neo_hookean", "enhanced_elasticity", "diffusion_3d"
+# Derivatives are built from the kernels in one way. These laws differ from others in their kernels alone.
+DISTINCT = [name for name in LAWS if not re.match(r"(enhanced|anisotropic).*_2d|enhanced_extended.*_3d", name)]
 
 
 def trainable(case):
@@ -24,14 +29,14 @@ def device(request):
     return "cuda" if request.param == "gpu" else "cpu"
 
 
-@every_op
+@ops_of(DISTINCT)
 def test_gradcheck_and_gradgradcheck(device, law, kernel):
     case = make_case(law, kernel, (2, 3, 4), device)
     assert gradcheck(case, trainable(case), fast_mode=True, check_forward_ad=True)
     assert gradgradcheck(case, trainable(case), fast_mode=True)
 
 
-@every_law
+@pytest.mark.parametrize("law", DISTINCT)
 def test_full_jacobians_of_the_residual(law):
     case = make_case(law, "residual", (2, 3, 3) if LAWS[law].ndim == 2 else (2, 2, 2, 2))
     assert gradcheck(case, trainable(case), check_forward_ad=True, check_batched_grad=True)
@@ -41,8 +46,9 @@ def test_full_jacobians_of_the_residual(law):
 @every_op
 def test_opcheck(device, law, kernel):
     case = make_case(law, kernel, (2, 3, 4), device)
-    # The tangent's derivative by u has no kernel, and tracing the reference for it takes long. The squares cover that.
-    trainable(case)[0].requires_grad_(kernel != "tangent" or law in SQUARE_LAWS)
+    # A tangent's derivatives have a kernel for v alone. Tracing the reference for the others is slow, and alike for all.
+    for tensor in case.tensors[1:2] if kernel == "tangent" and law not in TRACED else case.tensors:
+        tensor.requires_grad_()
     results = torch.library.opcheck(case.op, (*case.tensors, *case.form.parameters))
     assert set(results.values()) == {"SUCCESS"}
 

@@ -71,7 +71,7 @@ def test_tangent_is_symmetric(law, shape, seed):
     assert abs(((w * case()).sum() - (v * case(u, w, *coefficients)).sum()) / (w * case()).abs().sum()) < 1e-13
 
 
-@every_law
+@pytest.mark.parametrize("law", [name for name in LAWS if "anisotropic" not in name])
 @settings(max_examples=15)
 @given(shapes, seeds)
 def test_mirrors_commute_with_the_residual(law, shape, seed):

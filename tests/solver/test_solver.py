@@ -158,7 +158,7 @@ def test_a_long_solve_reports_how_far_it_is(monkeypatch):
             shares.append(self.n)
 
     monkeypatch.setattr(progress, "tqdm", Bar)
-    monkeypatch.setattr(aggregation, "_UNKNOWNS_WORTH_A_BAR", 0)
+    monkeypatch.setattr(aggregation, "UNKNOWNS_WORTH_A_BAR", 0)
     monkeypatch.setattr(aggregation, "_WORK_ON_CPU", 1)
     iterations = int(pf.solve(pulled(pf.Diffusion, grains((12, 12, 12), 0.1))).iterations)
     assert shares[-1] == 100

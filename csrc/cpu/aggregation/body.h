@@ -43,7 +43,6 @@ class Body {
     cells = system.finite_volumes ? cells_.as<uint32_t>() : zeros<uint32_t>(of_grid::cells, header.margin() + nodes_);
     cells += header.margin();
     moduli = C > 1 ? moduli_.as<T>() + header.margin() : weights;
-    choose_units();
     find_unknowns();
     Laws<D>::find(header.law, [&](auto law) {
       using Law = decltype(law);
@@ -126,7 +125,7 @@ class Body {
     std::vector<double> by_row(int64_t{elements[1]} * elements[2]);
     each_row(elements, [&](int32_t row, int32_t slice) {
       double largest = 0;
-      for (int k = 0; k < (C > 1 ? 2 : 1); ++k) {
+      for (int k = 0; k < header.coefficients; ++k) {
         for (int32_t column = 0; column < elements[0]; ++column)
           largest = std::max(largest, std::abs(coefficient(k, {column, row, slice})));
       }
@@ -165,9 +164,11 @@ class Body {
   template <class Law>
   void weigh_elements() {
     constexpr int K = Law::coefficients;
-    header.is_linear = Law::linear;
+    header.is_linear = Law::linear, header.coefficients = K;
+    choose_units();
     T* copies[K] = {};
-    for (int k = 0; C > 1 && k < K; ++k) copies[k] = zeros<T>(of_grid::first_coefficient + k, nodes_);
+    // A single coefficient is its own weight.
+    for (int k = 0; K > 1 && k < K; ++k) copies[k] = zeros<T>(of_grid::coefficients + k, nodes_);
     if constexpr (!Law::linear) copy_state();
     const double inverse_largest = 1 / largest_;
     each_row(elements, [&](int32_t row, int32_t slice) {
@@ -185,10 +186,11 @@ class Body {
         double top = at_rest;
         if constexpr (!Law::linear) top = top_modulus_of<Law>(element, material);
         weights[element] = static_cast<T>(top);
+        for (int k = 0; K > 1 && k < K; ++k) copies[k][element] = static_cast<T>(material.coefficient[k]);
         if constexpr (C > 1) {
-          for (int k = 0; k < K; ++k) copies[k][element] = static_cast<T>(material.coefficient[k]);
+          const Material<double, 2> plain{{material.coefficient[0], material.coefficient[1]}, 0, 0};
           const double stiffening = Law::linear ? 1 : std::sqrt(top / at_rest);
-          moduli[element] = static_cast<T>(Elasticity<D>::hourglass_stiffness(material, kShare) * stiffening);
+          moduli[element] = static_cast<T>(Elasticity<D>::hourglass_stiffness(plain, kShare) * stiffening);
         }
       }
     });

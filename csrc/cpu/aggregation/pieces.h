@@ -168,7 +168,7 @@ class Pieces {
     const uint32_t stiffest = 1 << (std::max_element(moduli, moduli + kCorners) - moduli);
     uint32_t loose = 0, left = 0;
     PIXELFEM_UNROLL
-    for (int i = 0; i < kCorners; ++i) left |= (moduli[i] > 0) << i;
+    for (int i = 0; i < kCorners; ++i) left |= moduli[i] > 0 ? 1u << i : 0;
     for (left &= ~stiffest; left;) {
       const T own = moduli[std::countr_zero(left)];
       uint32_t firm = 0, equal = 0, open[D];

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -26,7 +27,7 @@ _RUNNING, _REACHED, _NOT_POSITIVE = 0, 1, 2
 _FIRST_ITERATIONS = 6
 # Unknowns times iterations between two looks, which keeps the progress bar moving and Ctrl-C prompt.
 _WORK_ON_CPU, _WORK_ON_GPU = 10**7, 3 * 10**8
-_UNKNOWNS_WORTH_A_BAR = 500_000
+UNKNOWNS_WORTH_A_BAR = 500_000
 
 
 def _with_kernels(material: Material) -> Material:
@@ -77,7 +78,7 @@ class Hierarchy:
         rhs = rhs.to(self._device).contiguous()
         size = norm(rhs)
         # A power of two, since the last bit of torch's norm depends on the thread count.
-        scale = size.log2().round().neg().exp2()
+        scale = size.clamp(min=1e-300).log2().round().neg().exp2()
         progress = torch.cat([size, tolerance.to(self._device), size.new_zeros(2), scale, size.new_zeros(3)])
         workspace = rhs.new_empty(torch.ops.pixelfem._aggregation_workspace(self._arrays[0]), dtype=torch.uint8)
         return [rhs, progress, workspace]
@@ -85,6 +86,13 @@ class Hierarchy:
     def _advance(self, fields: list[Tensor], work: list[Tensor], iterations: int) -> None:
         with library.interruptible():
             torch.ops.pixelfem._aggregation_iterate(self._arrays, fields, *work, iterations)
+
+    def cycle(self, fields: list[Tensor], residual: Tensor, iterations: int = 0) -> Tensor:
+        """One cycle; or so many `iterations` of conjugate gradients, which overwrite the residual."""
+        result = torch.zeros(residual.shape, dtype=residual.dtype, device=self._device)
+        fields = [field.to(self._device) for field in fields]
+        self._advance(fields, [result, *self._start(residual, residual.new_zeros(1))], iterations)
+        return result.to(residual.device)
 
     def descend(self, fields: list[Tensor], x: Tensor, residual: Tensor) -> Iterator[float]:
         """Conjugate gradients on `x` and its `residual`, in place, for as long as they can go on. Each iteration
@@ -111,7 +119,7 @@ class Aggregation(Hierarchy):
     def __init__(self, tangent: Tangent) -> None:
         problem = tangent.problem
         self._free, self._robin = problem.free, tangent.robin
-        self._stand_in = None if problem.material.law else _with_kernels(problem.material)
+        self._stand_in = None if tangent.law else _with_kernels(problem.material)
         self._set_up(tangent, math.inf if _is_barely_held(problem, tangent.robin) else float(contrast(problem)))
 
     def _set_up(self, tangent: Tangent, contrast: float) -> None:
@@ -134,16 +142,9 @@ class Aggregation(Hierarchy):
             state = torch.zeros((), dtype=state.dtype, device=device).expand_as(state)
         return [state.to(device), *material.map(lambda field: field.to(device)).fields(state)]
 
-    def preconditioner(self, tangent: Tangent) -> LinearMap:
-        """One cycle, for a loop of conjugate gradients other than the native one."""
-        fields = self._fields(tangent, self._device)
-
-        def cycle(residual: Tensor) -> Tensor:
-            result = torch.zeros(residual.shape, dtype=residual.dtype, device=self._device)
-            self._advance(fields, [result, *self._start(residual, residual.new_zeros(1))], 0)
-            return result.to(residual.device)
-
-        return cycle
+    def preconditioner(self, tangent: Tangent, iterations: int = 0) -> LinearMap:
+        """`cycle`, for a loop other than the native one."""
+        return partial(self.cycle, self._fields(tangent, self._device), iterations=iterations)
 
     def solve(self, tangent: Tangent, rhs: Tensor, tolerance: Tensor, most: int, x: Tensor | None = None) -> Correction:
         """Conjugate gradients, until the residual's norm is within `tolerance` [1]. It may overwrite `rhs`. With `x`,
@@ -161,7 +162,7 @@ class Aggregation(Hierarchy):
         first, aim = progress[:2].tolist()
         error, done, outcome = first, 0, _RUNNING if aim < first < math.inf else _REACHED if first <= aim else None
         between_looks = max((_WORK_ON_CPU if x.is_cpu else _WORK_ON_GPU) // x.numel(), 1)
-        with working("iterating", 100) if x.numel() > _UNKNOWNS_WORTH_A_BAR else nullcontext() as bar:
+        with working("iterating", 100) if x.numel() > UNKNOWNS_WORTH_A_BAR else nullcontext() as bar:
             while outcome == _RUNNING and done < most:
                 # A GPU learns of the end by itself, but only the host can stop launching.
                 wanted = min(_iterations_left(first, error, aim, done), max(done, 2) * 3)

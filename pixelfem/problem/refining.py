@@ -1,0 +1,68 @@
+"""The same problem on a finer grid. It is built again from its arguments, since nodal loads cannot be refined."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import fields, replace
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from pixelfem._utils.tensors import as_tensor
+from pixelfem.errors import InputError
+from pixelfem.grid.grid import Grid
+from pixelfem.grid.masks import refined
+from pixelfem.materials.base import Material
+from pixelfem.problem.boundary import Boundary
+
+# They are no part of a problem, so that a copy, which may have been changed, has none, and a pickle holds no function.
+_builders: WeakKeyDictionary[Any, Callable[[int], Any]] = WeakKeyDictionary()
+
+
+def remember(problem: Any, build: Callable[[int], Any]) -> None:
+    if not torch.compiler.is_compiling():
+        _builders[problem] = build
+
+
+def finer(problem: Any, factor: int) -> Any:
+    """With `factor` elements along each of the problem's own."""
+    if problem not in _builders:
+        raise InputError("this problem was indexed, moved or joined, so it cannot be refined; pass it as it was built")
+    return _builders[problem](factor)
+
+
+def on_finer_grid(data: Any, grid: Grid, factor: int) -> Any:
+    """An argument of a problem, with its element fields repeated and its nodal ones interpolated."""
+
+    def each(part: Any) -> Any:
+        return on_finer_grid(part, grid, factor)
+
+    if isinstance(data, Material):
+        return data.map(each)
+    if isinstance(data, Boundary):
+        return replace(data, **{field.name: each(getattr(data, field.name)) for field in fields(data)})
+    if isinstance(data, Mapping):
+        return {key: each(part) for key, part in data.items()}
+    if isinstance(data, list | tuple):
+        is_field = (
+            len(data) > 0 and isinstance(data[0], list) and np.shape(data)[-grid.ndim :] in (grid.shape, grid.cells)
+        )
+        return each(np.array(data)) if is_field else [each(part) for part in data]
+    if not isinstance(data, Tensor | np.ndarray) or data.shape[-grid.ndim :] not in (grid.shape, grid.cells):
+        return data
+    field = as_tensor(data, "a field").reshape(-1, *data.shape[-grid.ndim :])
+    if field.shape[1:] == grid.cells:
+        field = refined(field, factor)
+    else:
+        numbers, size = field.double() if field.dtype == torch.bool else field, grid.refined(factor).shape
+        between = F.interpolate(numbers[None], size, mode=("bilinear", "trilinear")[grid.ndim - 2], align_corners=True)
+        field = between[0] > 1 - 1e-6 if field.dtype == torch.bool else between[0]
+    return field.reshape(*data.shape[: -grid.ndim], *field.shape[1:])
+
+
+def rebuilt(make: Callable[..., Any], arguments: dict[str, Any], grid: Grid, factor: int) -> Any:
+    if arguments["load"] is not None and as_tensor(arguments["load"], "load").count_nonzero():
+        raise InputError("nodal loads cannot be moved to a finer grid; give them as boundaries and a source")
+    return make(**on_finer_grid(arguments, grid, factor), **grid.refined(factor)._asdict())
