@@ -46,7 +46,8 @@ sanitize: .venv/installed
 	  LD_PRELOAD="$$(g++ -print-file-name=libasan.so) $$(g++ -print-file-name=libstdc++.so)" \
 	  $(PYTEST) --capture sys -k "not gpu and not cuda_grid" \
 	  tests/ops/test_sanitizers.py tests/ops/test_ops_values.py tests/nn/test_filters.py \
-	  tests/solver/test_solve_multigrid.py tests/solver/test_aggregation.py
+	  tests/solver/test_solve_multigrid.py tests/solver/test_aggregation.py tests/homogenisation/test_bounds.py \
+	  tests/continuum/test_anisotropic.py "tests/continuum/test_enhanced.py::test_rubber_takes_few_iterations_and_agrees_with_lu"
 
 test-installs: install
 	$(BIN)/pytest -v -rsfE installs

@@ -1,4 +1,5 @@
-// The pointwise part of one level of the multilevel network, fused for prediction. `Level.gates` is its reference implementation.
+// The pointwise part of one level of the multilevel network, fused for prediction. `Level.gates` is its reference
+// implementation.
 #pragma once
 
 #include <cstdint>

@@ -13,7 +13,7 @@ from PIL import Image
 
 import pixelfem as pf
 
-RING = f"polygon = {shapes.circle(1, count=180).tolist()}\nholes = [{shapes.circle(0.5, count=180).tolist()}]\nsmooth = true\n"
+RING = "polygon = {}\nholes = [{}]\nsmooth = true\n".format(*(shapes.circle(r, count=180).tolist() for r in (1, 0.5)))
 HEAT = 'physics = "diffusion"\n'
 SOLID = 'physics = "linear-elasticity"\nelement = "enhanced"\nplane = "stress"\n'
 SHEET = "[[material]]\nyoung = 1.0\npoisson = 0.3\n"

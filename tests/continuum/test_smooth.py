@@ -275,7 +275,7 @@ def test_smooth_refuses_what_it_cannot_mean():
 
 
 def test_the_mesh_check_extrapolates_to_the_continuum():
-    check = pf.check_mesh(shapes.annulus(shape=24))
+    check = pf.check_mesh(shapes.annulus(shape=48))
     flow, exact = check.flow["holes"], 2 * math.pi / math.log(2)
     assert abs(float(flow.extrapolated) - exact) < 0.3 * abs(float(flow.values[0]) - exact)
     assert float(flow.moved) == float(flow.values[-1] - flow.values[0])

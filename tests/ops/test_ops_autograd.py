@@ -46,7 +46,7 @@ def test_full_jacobians_of_the_residual(law):
 @every_op
 def test_opcheck(device, law, kernel):
     case = make_case(law, kernel, (2, 3, 4), device)
-    # A tangent's derivatives have a kernel for v alone. Tracing the reference for the others is slow, and alike for all.
+    # A tangent's derivatives have a kernel for v alone. Tracing the reference for the others is slow, and all alike.
     for tensor in case.tensors[1:2] if kernel == "tangent" and law not in TRACED else case.tensors:
         tensor.requires_grad_()
     results = torch.library.opcheck(case.op, (*case.tensors, *case.form.parameters))
