@@ -103,6 +103,18 @@ class Calls:
         sets = [one.to(self.device, torch.float32) for one in sets]
         return [pf.solve(problem).u, *(pf.residual(one.zero_guess(), one) for one in sets)]
 
+    def call_continuum(self):
+        wedge, options = [(0, 0), (1, 0), (1, 0.6), (0, 0.93)], {"shape": 5, "smooth": True}
+        edges = {3: {"ux": 0, "uy": 0}, 2: {"pressure": lambda x, y: x}}
+        rubber = pf.LinearElastic(self.field([200.0]), 1.0)
+        solid = pf.Problem.from_polygon(wedge, rubber, edges, element="enhanced", thermal_strain=0.1, **options)
+        cooled = [Boundary("left", value=1), Boundary(lambda x, y: x > 4, convection=(2, 0))]
+        fill = self.field(np.ones((3, 1)) * [1, 1, 1, 1, 1, 0.4])
+        heat = pf.Problem(pf.AnisotropicDiffusion(2.0, 1 + 0 * fill, 0.5), fill=fill, boundaries=cooled)
+        solution = pf.solve(solid, 1e-6)
+        found = [solution.u, solution.stress, solution.stored_energy, *solution.peak()]
+        return [*found, pf.check_mesh(heat, 2, 1e-6).flow["left"].extrapolated]
+
     def call_effective(self):
         image = self.field(GRAINS)
         stiffness = pf.effective(pf.LinearElastic(1 + image, 1.0), periodic=True)

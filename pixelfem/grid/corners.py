@@ -52,21 +52,17 @@ def _has_end_of_support(fill: Floats, fixed: Mask, centre: Indices) -> bool:
     around = _around_nodes((fill > 0).astype(np.float64))
     is_rim = (around > 0) & (around < 1)
     is_wide = _around_nodes(gaussian_filter(fill, _COARSE, mode="nearest")) > _OBTUSE
-    is_wide |= fixed.all(0) & (len(fixed) > 1) & ~_lies_on_two_rollers(fixed)
+    if len(fixed) > 1:  # where two rollers meet, all components are held too
+        is_wide |= fixed.all(0) & ~binary_dilation(fixed.any(0) & ~fixed.all(0))
     return any(_is_near(held & is_wide & binary_dilation(is_rim & ~held), centre) for held in fixed)
-
-
-def _lies_on_two_rollers(fixed: Mask) -> Mask:
-    from scipy.ndimage import binary_dilation
-
-    return binary_dilation(fixed.any(0) & ~fixed.all(0))
 
 
 def has_corner(own: Floats, other: Floats, fixed: Mask) -> bool:
     """Near the middle of a window of `2 REACH + 1` elements. `own` is the fill of that element's material, `other` that
     of the rest, and `fixed` [C, nodes] has the prescribed components."""
     centre = np.full(own.ndim, REACH)
-    is_junction = _is_near(other > 0.5, centre) and _is_near(own + other < 0.5, centre)
+    touches = [_around_nodes((fill > 0.5).astype(np.float64)) > 0 for fill in (own, other, 1 - own - other)]
+    is_junction = _is_near(np.logical_and.reduce(touches), centre)
     return (
         is_junction
         or any(_has_notch(fill, centre) for fill in (own, other))

@@ -56,11 +56,27 @@ class Cuts(Outline):
         self._areas = shares[..., None] * normals[:, None] * np.repeat(np.eye(2), 2, 0)
         self._lengths = (self._areas * normals[:, None]).sum(2)
 
+        self._middles, self._extents = middles, extents
         jumps = np.bincount(self._ends[:, :2, 0].ravel(), self._areas[:, :2, 0].ravel(), rows * width)
         fill = -jumps.reshape(rows, width).cumsum(1)[:, :-1] / grid.steps[1]
         self.fill: Floats = np.where(fill < LEAST_FILL, 0, np.where(fill > 1 - _ON_LINE, 1, fill))
         if not self.fill.any():
             raise InputError(f"the polygon is far thinner than the spacing, {max(grid.steps):g}; use more nodes")
+
+    def bridges(self) -> Indices:
+        """The nodes that elements on both sides of a gap share. Around them, the normals point at each other."""
+        nodes, own = np.unique(self._corners, return_inverse=True)
+        lengths = np.hypot(*self._extents.T) * (self.fill.ravel()[self._elements] > 0)
+        normals = self.normals[self._edge] * self.grid.steps
+        normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+
+        def mean(amounts: Floats) -> Floats:
+            sums = (np.bincount(own.ravel(), np.repeat(one, 4)) for one in (lengths * amounts, lengths))
+            return next(sums) / next(sums).clip(min=1e-300)
+
+        normal, middle = (np.stack([mean(part) for part in field.T], 1) for field in (normals, self._middles))
+        spread = mean((normals * self._middles).sum(1)) - (normal * middle).sum(1)
+        return nodes[(np.linalg.norm(normal, axis=1) < 0.6) & (spread < -_ON_LINE)]
 
     def _nearest(self, nodes: Indices, edges: Sequence[int]) -> tuple[Points, Indices]:
         """For each node, the nearest point on these edges, and its edge."""
@@ -133,8 +149,10 @@ class Cuts(Outline):
             elements, corners = self._crossed(exact)
             (depths, steps), fill = self._depths(corners, exact), self.fill.ravel()[elements]
             cut_off = np.where(depths > _HELD_WITHIN * steps.min(), depths, 0)
-            work = np.where(self._is_alone(elements, exact), self._mean_product(cut_off, depths), fill)
+            work = np.where(is_alone := self._is_alone(elements, exact), self._mean_product(cut_off, depths), fill)
             squares = self._mean_product(cut_off, cut_off)
-            ratios = np.where(squares > 0, work / squares.clip(min=1e-300), 1).clip(fill, 2 / _HELD_WITHIN)
+            ratios = np.where(squares > 0, work / squares.clip(min=1e-300), 1).clip(
+                np.where(is_alone, 1, fill), 2 / _HELD_WITHIN
+            )
             weights[elements] = np.where(fill < 1, ratios, 1)
         return weights.reshape(self.fill.shape)

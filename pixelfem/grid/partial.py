@@ -16,33 +16,74 @@ from pixelfem._utils.tensors import moved, to_numpy
 from pixelfem.grid.element import corners
 from pixelfem.grid.facets import Facets
 from pixelfem.grid.grid import Grid, axis_of, sign_of
-from pixelfem.grid.masks import Floats, elements_within, ends_along, sum_to_nodes
+from pixelfem.grid.masks import Floats, elements_within, ends_along, refined, sum_to_nodes
 
 # An element with less is left out.
 LEAST_FILL = 1e-6
-# In elements: how far a slope is averaged, and how thick a layer of partly filled ones a place may stand for.
+# In pixels: how far a slope is averaged, and how thick a layer of partly filled ones a place may stand for.
 _SLOPE_REACH, _THICKEST = 1.0, 2
+_NEARLY = 0.9
 
 
-def slopes_of(fill: Floats, grid: Grid) -> Floats:
+def _pixel_size(fill: Floats) -> int:
+    """The elements along each pixel, if the fill is that of a refined image."""
+    changes = (
+        np.diff(np.moveaxis(fill, axis, 0), axis=0).reshape(fill.shape[axis] - 1, -1).any(1)
+        for axis in range(1, fill.ndim)
+        if fill.shape[axis] > 1
+    )
+    return int(np.gcd.reduce(np.concatenate([fill.shape[1:], *(1 + np.flatnonzero(one) for one in changes)])))
+
+
+def slopes_of(fill: Floats, grid: Grid, pixel_size: int = 1) -> Floats:
     """The gradient [d, B, elements] of a batch of smoothed fills. It is normal to the surface, and points inwards."""
     from scipy.ndimage import gaussian_filter
 
     slopes = []
     for direction, step in enumerate(grid.steps):
         order = [int(axis == axis_of(direction)) for axis in range(-fill.ndim, 0)]
-        reaches = [0] + [_SLOPE_REACH] * grid.ndim
+        reaches = [0] + [_SLOPE_REACH * pixel_size] * grid.ndim
         slopes.append(gaussian_filter(fill, reaches, order, mode="nearest") * (sign_of(direction) / step))
     return np.stack(slopes)
+
+
+def sharpened(fill: Floats, grid: Grid, factor: int) -> Floats:
+    """A batch of fills on a finer grid. A pixel between a full and an empty one gets a plane surface, and keeps its
+    share. Any other stays as it is throughout."""
+    from scipy.ndimage import maximum_filter, minimum_filter
+
+    around = [1] + [3] * grid.ndim
+    is_edge = (maximum_filter(fill, around) > _NEARLY) & (minimum_filter(fill, around) < 1 - _NEARLY)
+    index = np.nonzero(is_edge & (fill > 0) & (fill < 1))
+    slopes = np.stack([slope[index] for slope in slopes_of(fill, grid)], 1) * grid.steps
+    offsets = Grid.checked([factor + 1] * grid.ndim).centres().reshape(-1, grid.ndim) - factor / 2
+    depths = slopes @ offsets.T / np.linalg.norm(slopes, axis=1, keepdims=True).clip(min=1e-300)
+    shift, shares = np.zeros((len(depths), 1)), depths
+    for halving in range(40):
+        shares = (depths + shift + 0.5).clip(0, 1)
+        shift += np.sign(fill[index] - shares.mean(1))[:, None] * factor / 2**halving
+    finer = refined(torch.from_numpy(fill), factor).numpy()
+    within = np.indices([factor] * grid.ndim).reshape(grid.ndim, -1)
+    finer[(index[0][:, None], *(at[:, None] * factor + own for at, own in zip(index[1:], within, strict=True)))] = (
+        shares
+    )
+    return finer
+
+
+def spread(nodes: Tensor, fill: Tensor, pixel_size: int = 1) -> Tensor:
+    """With the corners of the partly filled elements beside them."""
+    ndim, is_partial = fill.dim() - 1, (fill > 0) & (fill < 1)
+    for _ in range(_THICKEST * pixel_size):
+        nodes = nodes | sum_to_nodes(is_partial & ~elements_within(~nodes, ndim), ndim)
+    return nodes
 
 
 def surface_facets(nodes: Tensor, fill: Tensor, grid: Grid, spreads: bool) -> tuple[Facets, Tensor]:
     """The facets between `nodes` [B or 1, nodes], with the true measures that they stand for, and their outward area
     vectors [B or 1, d, F]. If the place `spreads`, it takes in the partly filled elements beside it."""
     ndim, is_partial = grid.ndim, (fill > 0) & (fill < 1)
-    grown, slopes = nodes, slopes_of(to_numpy(fill).astype(np.float64), grid)
-    for _ in range(_THICKEST * spreads):
-        grown = grown | sum_to_nodes(is_partial & ~elements_within(~grown, ndim), ndim)
+    pixel_size = _pixel_size(plain := to_numpy(fill).astype(np.float64))
+    grown, slopes = spread(nodes, fill, pixel_size) if spreads else nodes, slopes_of(plain, grid, pixel_size)
     numbers, measures, areas = [], [], []
     for direction, step in enumerate(grid.steps):
         axis, padding = axis_of(direction), [0, 0] * direction + [1, 1]

@@ -28,6 +28,7 @@ class Place(NamedTuple):
     ends: Floats | None = None  # [2, d], of a point, a segment or a box
     rim: Rim | None = None
     held: Tensor | None = None  # the nodes that take a prescribed value, if not all do
+    drawn: Tensor | None = None  # all its nodes, once `nodes` has only those of the domain
 
     @property
     def holding(self) -> Tensor:

@@ -1,5 +1,6 @@
 """From an image and its phases to element fields: pixel by pixel, or with a grey as a partly filled pixel."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import pairwise
@@ -9,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pixelfem._utils.limits import require_memory
 from pixelfem.errors import InputError
 from pixelfem.grid.grid import Grid, Spacing
 from pixelfem.grid.masks import Floats, refined
@@ -24,6 +26,7 @@ from pixelfem.materials.mixtures import Mixture
 FieldOf = Callable[[Sequence[Any]], Any]
 # Of the way between two phases. A grey this near to one, as in a file of floats, is that phase.
 _PURE = 1e-6
+_BYTES_PER_ELEMENT = 600
 
 
 class Whole:
@@ -60,8 +63,7 @@ def _plateaus(selectors: Sequence[Selector], least: float, greatest: float) -> l
             )
     found = sorted((*np.broadcast_to(one, 2).astype(float).tolist(), label) for label, one in enumerate(selectors))
     if len(found) == 1:
-        is_darker = found[0][0] - least > greatest - found[0][1]
-        end = min(least, found[0][0] - 1e-30) if is_darker else max(greatest, found[0][1] + 1e-30)
+        end = least if found[0][0] - least > greatest - found[0][1] else greatest
         found = sorted([*found, (end, end, -1)]) if not found[0][0] <= end <= found[0][1] else found
     gaps = [after[0] - before[1] for before, after in pairwise(found)] or [0]
     if len(found) > 1 and min(gaps) <= 0:
@@ -100,6 +102,9 @@ class Blended(Whole):
         refine: int = 1,
         painted: Sequence[str] = (),
     ) -> None:
+        require_memory(
+            _BYTES_PER_ELEMENT * math.prod(image.shape) * refine**image.ndim, "mixing the phases of its greys"
+        )
         names, levels = [label_of(selector) for selector in selectors], grey_levels(image, image.palette is not None)
         paint = {colour: of_colour(image, colour) for colour in painted}
         counts = opaque_pixels(image) & ~np.any([*paint.values(), np.zeros(image.shape, dtype=bool)], 0)
@@ -127,9 +132,11 @@ class Blended(Whole):
         slopes = slopes_of(place, Grid.checked([size + 1 for size in place.shape[1:]], spacing))
         normal = slopes / np.linalg.norm(slopes, axis=0).clip(min=1e-6 * np.abs(slopes).max() + 1e-300)
         hosts = np.stack(list(map(_hosts, place)))
-        shares, host, *normals = (refined(torch.from_numpy(field), refine) for field in (place % 1, hosts, *normal))
-        first, second = (make(partial(self._field, side)).on_cells(shares.shape[1:]) for side in self._sides)
-        self._mixture = Mixture(first, second, shares, normals, host)
+        share_field, host, *normals = (
+            refined(torch.from_numpy(field), refine) for field in (place % 1, hosts, *normal)
+        )
+        first, second = (make(partial(self._field, side)).on_cells(share_field.shape[1:]) for side in self._sides)
+        self._mixture = Mixture(first, second, share_field, normals, host)
         self.material, self.fill = self._mixture.material(), self._mixture.fill()
 
     def field(self, amounts: Sequence[Any]) -> Tensor:

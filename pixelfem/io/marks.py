@@ -52,9 +52,14 @@ class Marks:
         loaded, has_source = _surface_loads(problem)
         moves = as_array(torch.where(problem.fixed[0], problem.values[0], 0)) if problem.components > 1 else None
         self.remark = (", with a source" if problem.components == 1 else ", with a body force") * has_source
+        load = as_array(problem.load[0])
+        if problem.fill is not None:  # a cut surface shares its load unevenly between two layers of nodes
+            from scipy.ndimage import gaussian_filter
+
+            load = gaussian_filter(load * as_array(loaded), [0] + [1.5] * problem.grid.ndim, mode="nearest")
         self._marks = {
             "prescribed": Mark(as_array(problem.fixed[0].any(0)), moves),
-            "loaded": Mark(as_array(loaded), as_array(problem.load[0])),
+            "loaded": Mark(as_array(loaded), load),
             "convection": Mark(as_array(cooled)),
         }
         self._missed = {label: self._between_sections(mark.nodes) for label, mark in self._marks.items()}

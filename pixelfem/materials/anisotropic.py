@@ -44,7 +44,8 @@ class AnisotropicDiffusion(Material):
             raise InputError("yz and xz are for a volume, which needs zz too; add it, or leave them out")
         fields = aligned({name: 0.0 if given[name] is None else given[name] for name in ENTRIES[3 - (zz is None)]})
         super().__init__(**fields)
-        minors = reference.leading_minors(reference.symmetric([field.double() for field in fields.values()]))
+        size = super().modulus()  # in SI units, the products of permeabilities would underflow
+        minors = reference.leading_minors(reference.symmetric([field.detach() / size for field in fields.values()]))
         refuse(
             reference.inside_elements(*fields.values()) & reduce(torch.logical_or, [minor <= 0 for minor in minors]),
             "the conductivity tensor is not positive definite",

@@ -26,9 +26,14 @@ def hint_for(material: Material) -> str:
 
 def _looks_like_a_tensor(given: Tensor) -> bool:
     """Symmetric and positive definite, with no batch axis."""
-    if torch.compiler.is_compiling() or given.dim() != 2 or not _has_shape_of_tensor(given):
+    if (
+        torch.compiler.is_compiling()
+        or given.dim() != 2
+        or not given.is_floating_point()
+        or not _has_shape_of_tensor(given)
+    ):
         return False
-    minors = torch.stack(leading_minors(list(given.detach().double().flatten())))
+    minors = torch.stack(leading_minors(list((given.detach() / given.detach().abs().max()).flatten())))
     return first_true(minors > 0) is not None and first_true((given != given.T) | (minors <= 0)) is None
 
 

@@ -139,9 +139,16 @@ def _cofactor_excess(gradient: Gradient, row: int, column: int) -> Tensor:
     return _signed_sum(terms)
 
 
+def cofactor_excesses(gradient: Gradient) -> Gradient:
+    """cof F - I"""
+    return [_cofactor_excess(gradient, *pair) for pair in product(range(_size(gradient)), repeat=2)]
+
+
 def cofactors(gradient: Gradient) -> Gradient:
     """cof F, which is the derivative of J by the gradient."""
-    return [_cofactor_excess(gradient, i, j) + float(i == j) for i, j in product(range(_size(gradient)), repeat=2)]
+    return [
+        part if place % (_size(gradient) + 1) else part + 1 for place, part in enumerate(cofactor_excesses(gradient))
+    ]
 
 
 def cofactor_slopes(gradient: Gradient, change: Gradient) -> Gradient:

@@ -23,13 +23,14 @@ def require_material(material: Any) -> None:
 
 
 def fit_material(
-    material: Material, fields: dict[str, Tensor], shape: Sequence[int] | None, fill: Any = None
+    material: Material, fields: dict[str, Tensor], shape: Sequence[int] | None, amounts: dict[str, Any]
 ) -> tuple[Material, Shape]:
-    """The material for the grid, and the grid's nodes, on which everything must agree."""
+    """The material for the grid, and the grid's nodes, on which everything must agree. `amounts` may give them too."""
     grids = {} if shape is None else {"shape": tuple(shape)}
     grids |= {name: tuple(field.shape[2:]) for name, field in fields.items() if field.dim() in (4, 5)}
-    if not grids and fill is not None and not is_uniform(shares := element_field(fill, "fill")):
-        grids["fill"] = tuple(size + 1 for size in shares.shape[1:])
+    for name, data in amounts.items() if all(map(is_uniform, material.coefficients.values())) else ():
+        if not (grids or data is None or callable(data) or is_uniform(field := element_field(data, name))):
+            grids[name] = tuple(size + 1 for size in field.shape[1:])
     cells = tuple(size - 1 for size in next(iter(grids.values()), (2,) * material.ndim))
     material = material.on_cells(cells)
     for name, field in fields.items():

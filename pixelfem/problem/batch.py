@@ -126,7 +126,8 @@ class Batch:
         return {
             "the material": (material.identity(), getattr(material, "plane", ""), *material.coefficients),
             "the element": material.element,
-            "a thermal strain, and a fill:": (bool(self._thermal), bool(self._cut)),
+            "the thermal strain": "given" if self._thermal else None,
+            "the outline": "smooth" if self._cut else "stepped",
             "the grid": grid.shape,
             "the spacing": grid.steps if len(set(grid.steps)) > 1 else grid.steps[0],
             "the origin": grid.origin,

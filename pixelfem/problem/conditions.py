@@ -23,7 +23,7 @@ from pixelfem.grid import regions
 from pixelfem.grid.element import integrate_on_facets
 from pixelfem.grid.facets import Facets
 from pixelfem.grid.grid import DIRECTIONS, Grid, axes_text
-from pixelfem.grid.masks import sum_to_nodes
+from pixelfem.grid.masks import elements_within, sum_to_nodes
 from pixelfem.grid.partial import surface_facets
 from pixelfem.grid.raster import Rim
 from pixelfem.grid.regions import Place
@@ -142,7 +142,7 @@ class Conditions:
         if first_true(regions.mostly_misses(place, self.domain, self.grid)) is not None:
             message = f"{boundary.label} mostly misses the body; {self._remedy_for_a_miss(place)}"
             warnings.warn(message, PixelfemWarning, stacklevel=5)
-        return place._replace(nodes=on_body)
+        return place._replace(nodes=on_body, drawn=place.nodes)
 
     def _remedy_for_a_miss(self, place: Place) -> str:
         within = [axis[self.domain.any(0)] for axis in self.grid.coordinates(self.values)]
@@ -209,6 +209,7 @@ class Conditions:
         remedy = f"select the nodes of a whole {noun} on the rim, or use a source or a force"
         refuse(snapped[:, 0] == 0, f"{boundary.label} has no {noun} on the domain's rim", remedy)
         if (measures := regions.true_measure(place, self.grid)) is None:
+            self._doubt_the_reach(boundary, place, snapped[:, 0])
             return surface
         (measure, slack), on_rim = measures, regions.count(facets.nodal_weights(self.grid.shape) > 0)
         if self.grid.ndim == 2 and (2 * on_rim + 2 < regions.count(place.nodes)).any():
@@ -219,6 +220,17 @@ class Conditions:
         return _Surface(
             Facets(facets.nodes, facets.weight * scale), nodes, None if areas is None else areas * scale[:, None]
         )
+
+    def _doubt_the_reach(self, boundary: Boundary, place: Place, measure: Tensor) -> None:
+        """A place beside partly filled elements may miss some. A wider one then gains more than its ends."""
+        if self.fill is None or place.drawn is None or place.rim is not None or place.side:
+            return
+        ndim, step = self.grid.ndim, max(self.grid.steps)
+        wider = sum_to_nodes(~elements_within(~place.drawn, ndim), ndim)
+        gain = self._surface(Place(wider & self.domain))[0].weight.sum(1) - measure
+        if first_true(gain > 0.05 * measure + 6 * step * (2 * measure.sqrt() if ndim == 3 else 1)) is not None:
+            message = f"{boundary.label} falls short of the surface in places, which get no load; let it reach the body"
+            warnings.warn(message, PixelfemWarning, stacklevel=7)
 
     @uncompiled
     def _shares(self, place: Place) -> Tensor:

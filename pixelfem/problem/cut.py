@@ -10,9 +10,11 @@ from pixelfem._utils.tensors import moved, refuse
 from pixelfem.errors import InputError
 from pixelfem.grid.facets import Facets
 from pixelfem.grid.grid import Grid
-from pixelfem.grid.masks import sum_to_nodes
+from pixelfem.grid.masks import mean_of_corners, sum_to_nodes
 from pixelfem.grid.partial import LEAST_FILL
 from pixelfem.materials.base import element_field, fitted
+
+_SLIVER = 0.5
 
 
 class Cut(NamedTuple):
@@ -52,8 +54,16 @@ class Cut(NamedTuple):
         rest = 1 - in_series * resistance
         return 2 * in_series / (rest + (rest**2 + 4 * (1 - rest) * (1 - share)).sqrt())
 
+    def without_slivers(self, field: Tensor) -> Tensor:
+        """Hardly anything holds a sliver's outer nodes, so its own gradient is noise. It gets the mean around it."""
+        ndim, fill = self.fill.dim() - 1, self._like(self.fill, field)
+        sums, fills = (mean_of_corners(sum_to_nodes(one, ndim), ndim) for one in (fill * field, fill))
+        return torch.where((fill > 0) & (fill < _SLIVER), sums / torch.where(fills > 0, fills, 1), field)
+
+    @staticmethod
+    def _like(own: Tensor, field: Tensor) -> Tensor:
+        return own.reshape(len(own), *[1] * (field.dim() - own.dim()), *own.shape[1:])
+
     def within_body(self, field: Tensor) -> Tensor:
         """From what an element's weighted coefficients give to the mean over its filled part."""
-        return field / torch.where(self.weight > 0, self.weight.clamp(max=1), 1).reshape(
-            len(self.weight), *[1] * (field.dim() - self.weight.dim()), *self.weight.shape[1:]
-        )
+        return field / self._like(torch.where(self.weight > 0, self.weight.clamp(max=1), 1), field)

@@ -23,6 +23,8 @@ from pixelfem.problem.cut import Cut
 
 _DEFAULT_NODES, _MOST_DEFAULT_NODES, _FEWEST_ACROSS = 64, 4096, 8
 _LARGEST_AREA_ERROR = 0.03
+# The tip of any sharp notch closes at a few nodes.
+_BRIDGES_AT_A_TIP = 6
 MAX_NODES = 1 << 27
 
 
@@ -144,6 +146,10 @@ def on_grid(
     covered = raster.fill > 0 if isinstance(raster, Cuts) else raster.inside
     material = material.map(lambda field: torch.where(torch.from_numpy(covered).to(field.device), field, 0))
     if isinstance(raster, Cuts):
+        if len(bridges := raster.bridges()) > _BRIDGES_AT_A_TIP:
+            place = grid.describe(np.unravel_index(bridges[0], grid.shape))
+            message = f"a gap that is narrower than two elements is closed on this grid, first at {place}"
+            warnings.warn(f"{message}; use more nodes", PixelfemWarning, stacklevel=3)
         held, cut = _held_on(raster, boundaries, material.components)
         return Placed(material, held, grid, around, cut)
     if abs(excess := covered.sum() * grid.element_measure / polygon.area - 1) > _LARGEST_AREA_ERROR:

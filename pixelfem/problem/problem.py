@@ -90,7 +90,9 @@ class Problem(Batch):
         arguments.require_material(material)
         boundaries = list(boundaries) if isinstance(boundaries, Iterator) else boundaries
         given = arguments.given_fields(fixed=fixed, values=values, load=load)
-        material, shape = arguments.fit_material(material, given, shape, fill)
+        material, shape = arguments.fit_material(
+            material, given, shape, {"fill": fill, "thermal_strain": thermal_strain}
+        )
         self.grid = grid = Grid.checked(shape, spacing, origin)
         again = {"material": material, "fixed": fixed, "values": values, "load": load, "boundaries": boundaries}
         again |= {"source": source, "periodic": periodic, "element": element, "thermal_strain": thermal_strain}
@@ -107,7 +109,9 @@ class Problem(Batch):
             common_batch(sizes := sizes | {"fill": len(cut.fill)})
             self.material = self.material.map(lambda field: field * cut.weight)
         if thermal_strain is not None:
-            self._thermal = Thermal.of(free_strain(thermal_strain, grid, values), self.material, grid)
+            # A weight above one makes up for a shortened gradient, and a stress needs none.
+            heated = self.material.map(lambda field: field / cut.weight.clamp(min=1)) if self._cut else self.material
+            self._thermal = Thermal.of(free_strain(thermal_strain, grid, values), heated, grid, self.periodic)
             sizes["thermal_strain"] = len(self._thermal.load)
         load = load.expand(common_batch(sizes), *load.shape[1:])
         self.inside = inside_elements(*self.material.fields(values))

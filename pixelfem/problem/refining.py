@@ -14,8 +14,11 @@ from pixelfem._utils.tensors import as_tensor
 from pixelfem.errors import InputError
 from pixelfem.grid.grid import Grid
 from pixelfem.grid.masks import refined
+from pixelfem.grid.partial import sharpened, spread
+from pixelfem.grid.regions import locate
 from pixelfem.materials.base import Material
-from pixelfem.problem.boundary import Boundary
+from pixelfem.problem.boundary import Boundary, prescribed_keys
+from pixelfem.problem.cut import Cut
 
 # They are no part of a problem, so that a copy, which may have been changed, has none, and a pickle holds no function.
 _builders: WeakKeyDictionary[Any, Callable[[int], Any]] = WeakKeyDictionary()
@@ -29,7 +32,9 @@ def remember(problem: Any, build: Callable[[int], Any]) -> None:
 def finer(problem: Any, factor: int) -> Any:
     """With `factor` elements along each of the problem's own."""
     if problem not in _builders:
-        raise InputError("this problem was indexed, moved or joined, so it cannot be refined; pass it as it was built")
+        raise InputError(
+            "this problem was copied, indexed, moved or joined, so it cannot be refined; pass it as it was built"
+        )
     return _builders[problem](factor)
 
 
@@ -62,7 +67,25 @@ def on_finer_grid(data: Any, grid: Grid, factor: int) -> Any:
     return field.reshape(*data.shape[: -grid.ndim], *field.shape[1:])
 
 
+def _reaching(given: Boundary, finer: Boundary, fill: Tensor, grid: Grid, factor: int) -> Boundary:
+    """A loaded place keeps the partly filled pixels that it took in, though not their faces on the grid's sides."""
+    place = locate(given.where, grid, fill, given.label)
+    if place.side or place.ends is not None or {*given.conditions} & {*prescribed_keys(1), *prescribed_keys(3)}:
+        return finer
+    nodes, wider = (on_finer_grid(mask, grid, factor) for mask in (place.nodes, spread(place.nodes, fill)))
+    inner = (..., *[slice(1, -1)] * grid.ndim)
+    nodes = nodes.expand_as(wider).clone()
+    nodes[inner] = wider[inner]
+    return replace(finer, where=nodes) if given.conditions else finer
+
+
 def rebuilt(make: Callable[..., Any], arguments: dict[str, Any], grid: Grid, factor: int) -> Any:
     if arguments["load"] is not None and as_tensor(arguments["load"], "load").count_nonzero():
         raise InputError("nodal loads cannot be moved to a finer grid; give them as boundaries and a source")
-    return make(**on_finer_grid(arguments, grid, factor), **grid.refined(factor)._asdict())
+    again = on_finer_grid(arguments, grid, factor)
+    if isinstance(arguments["fill"], Tensor | np.ndarray | list):
+        fill = Cut.of(arguments["fill"], grid, torch.zeros((), dtype=torch.float64, device="cpu")).fill.detach()
+        again["fill"] = sharpened(fill.numpy(), grid, factor)
+        pairs = zip(arguments["boundaries"], again["boundaries"], strict=True)
+        again["boundaries"] = [_reaching(given, finer, fill, grid, factor) for given, finer in pairs]
+    return make(**again, **grid.refined(factor)._asdict())

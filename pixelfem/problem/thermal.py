@@ -8,11 +8,12 @@ from torch import Tensor
 
 from pixelfem._utils.tensors import as_tensor, common_batch, moved
 from pixelfem.errors import InputError
-from pixelfem.grid.element import Gradient, assemble, assemble_mean, pressure_forces
+from pixelfem.grid.element import Gradient, assemble, assemble_mean, mean_divergence, pressure_forces
 from pixelfem.grid.grid import Grid, Spacing
-from pixelfem.grid.masks import mean_of_corners
+from pixelfem.grid.masks import mean_of_corners, sum_to_nodes
 from pixelfem.materials.base import Material, element_field, fitted, is_uniform
 from pixelfem.ops import reference
+from pixelfem.problem.periodic import Periodic
 
 
 def free_strain(data: Any, grid: Grid, like: Tensor) -> Tensor:
@@ -46,14 +47,18 @@ class Thermal(NamedTuple):
     """What a free strain does to one material."""
 
     pressure: Tensor  # [B or 1, elements]
-    load: Tensor  # [B or 1, C, nodes]: its force on the undeformed body
+    load: Tensor  # [B or 1, C, nodes]: its force on the undeformed body, with any periodic copies folded
     offset: Tensor  # [B or 1, 1]: with this, a body that expands freely stores no energy
 
     @classmethod
-    def of(cls, strain: Tensor, material: Material, grid: Grid) -> "Thermal":
+    def of(cls, strain: Tensor, material: Material, grid: Grid, periodic: Periodic | None) -> "Thermal":
         common_batch({"thermal_strain": len(strain), "the material": max(map(len, material.coefficients.values()))})
         pressure, offset = (field.expand(-1, *grid.cells) for field in material.thermal_stress(strain))
-        load = pressure_forces(pressure, grid.spacing)
+        load, sizes = pressure_forces(pressure, grid.spacing), sum_to_nodes(pressure.detach().abs(), grid.ndim)[:, None]
+        load, sizes = (periodic.fold(field) if periodic else field for field in (load, sizes))
+        # Where the pressure is uniform, rounding must not pass for a load that a solver then has to balance.
+        noise = 4 * torch.finfo(load.dtype).eps * sizes * (grid.element_measure / min(grid.steps))
+        load = load - torch.where(load.abs() <= noise, load.detach(), 0)
         return cls(pressure, load, offset.flatten(1).sum(1, keepdim=True) * grid.element_measure)
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "Thermal":
@@ -62,12 +67,14 @@ class Thermal(NamedTuple):
     def force(self, u: Tensor, material: Material, spacing: Spacing) -> Tensor:
         if material.linear:
             return self.load
-        return _assembled(self.pressure, list(map(reference.cofactors, _points(u, material, spacing))), spacing)
+        return self.load + _assembled(
+            self.pressure, list(map(reference.cofactor_excesses, _points(u, material, spacing))), spacing
+        )
 
     def energy(self, u: Tensor, material: Material, grid: Grid) -> Tensor:
         """[B], which it adds to the stored energy."""
         if material.linear:
-            return self.offset[:, 0] - (self.load * u).flatten(1).sum(1)
-        points = _points(u, material, grid.spacing)
-        work = self.pressure * torch.stack([reference.dilation(point) for point in points]).mean(0)
-        return self.offset[:, 0] - work.flatten(1).sum(1) * grid.element_measure
+            swelling = mean_divergence(u, grid.spacing)
+        else:
+            swelling = torch.stack([reference.dilation(point) for point in _points(u, material, grid.spacing)]).mean(0)
+        return self.offset[:, 0] - (self.pressure * swelling).flatten(1).sum(1) * grid.element_measure

@@ -2,6 +2,7 @@
 
 import copy
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import combinations
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ from torch.nn.utils.rnn import pad_sequence
 from pixelfem._utils.tensors import any_along, moved, to_numpy
 from pixelfem.errors import InputError
 from pixelfem.grid.grid import Grid, axis_of
-from pixelfem.grid.masks import Indices, sum_to_nodes
+from pixelfem.grid.masks import Indices, Mask, sum_to_nodes
 from pixelfem.grid.rigid import rigid_modes
 from pixelfem.problem.problem import Problem
 from pixelfem.solver.rigidity import count_parts, free_motions
@@ -140,6 +141,11 @@ def _locate(problem: Problem, loaded: Tensor, island: bool) -> str:
     return f"{place} is on {freedom}; prescribe {remedy}, or balance its loads"
 
 
+def _with_copies(nodes: Mask, problem: Problem) -> Mask:
+    periodic = problem.periodic
+    return periodic.unfold(periodic.fold(torch.from_numpy(nodes))).numpy() if periodic else nodes
+
+
 def anchor(problem: Problem) -> Anchoring:
     anchors = _anchors(problem)
     suspects = (~_is_plainly_held(problem, anchors)).nonzero()[:, 0].tolist()
@@ -152,12 +158,13 @@ def anchor(problem: Problem) -> Anchoring:
     singular, bodies, held = {}, {}, None
     for index in suspects:
         one = problem[index : index + 1]
-        found = free_motions(
-            to_numpy(one.inside[0]), to_numpy(anchors[index]), one.wraps, to_numpy(one.total_load[0]), one.spacing
-        )
-        island, moving, pins = (torch.from_numpy(part).to(problem.device) for part in found[:3])
-        if one.periodic:
-            island, moving = (one.periodic.unfold(one.periodic.fold(mask)) for mask in (island, moving))
+        motions = partial(free_motions, to_numpy(one.inside[0]), to_numpy(anchors[index]), one.wraps)
+        found = motions(to_numpy(one.load[0]), one.spacing)
+        # Thermal forces always balance, but an island that has them cannot stay at zero.
+        if one._thermal and (swelling := to_numpy(one._thermal.load[0]) * _with_copies(found[0], one)).any():
+            found = motions(to_numpy(one.load[0]) + swelling, one.spacing)
+        parts = _with_copies(found[0], one), _with_copies(found[1], one), found[2]
+        island, moving, pins = (torch.from_numpy(part).to(problem.device) for part in parts)
         islands[index], floating[index] = island, moving
         if found.unbalanced.any():
             singular[index] = _locate(one, torch.from_numpy(found.unbalanced), found.bodies[found.unbalanced][0] >= 0)

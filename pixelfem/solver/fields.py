@@ -71,10 +71,17 @@ class Fields:
         values = [at_point(point) for point in points]
         return sum(values[1:], values[0]) / len(values)
 
+    def _shown(self, field: Tensor) -> Tensor:
+        return self.problem._cut.without_slivers(field) if self.problem._cut else field
+
     def _within_body(self, field: Tensor) -> Tensor:
         return self.problem._cut.within_body(field) if self.problem._cut else field
 
     def flux(self) -> Tensor:
+        return self._shown(self.own_flux())
+
+    def own_flux(self) -> Tensor:
+        """Each sliver keeps its own."""
         return self._within_body(self._mean(lambda point: -torch.stack(self.material.flux(point), 1)))
 
     def strain(self) -> Tensor:
@@ -82,10 +89,10 @@ class Fields:
             h, transposed = _matrix(point), _matrix(point).transpose(1, 2)
             return (h + transposed + (0 if self.material.linear else _times_transpose(transposed, transposed))) / 2
 
-        return self._mean(at_point)
+        return self._shown(self._mean(at_point))
 
     def jacobian(self) -> Tensor:
-        return self._mean(reference.dilation, is_linear=False) + self.problem.inside
+        return self._shown(self._mean(reference.dilation, is_linear=False)) + self.problem.inside
 
     def _cauchy(self, point: Gradient) -> Tensor:
         stress = _matrix(self.material.flux(point))
@@ -107,6 +114,9 @@ class Fields:
         return thermal + _checkerboard(pressure, lam.expand(-1, *problem.grid.cells))
 
     def stress(self) -> Tensor:
+        return self._shown(self._own_stress())
+
+    def _own_stress(self) -> Tensor:
         stress, excess = self._within_body(self._mean(self._cauchy)), self._spurious_and_thermal()
         if excess is None:
             return stress
@@ -120,8 +130,8 @@ class Fields:
         return stress - torch.diag_embed(pressure[:, None].expand(-1, stress.shape[1]))
 
     def stress_parts(self) -> tuple[list[Tensor], list[Tensor]]:
-        """The three normal stresses, and the shear stresses xy, or xy, xz and yz."""
-        stress, ndim = self.stress(), self.problem.grid.ndim
+        """The three normal stresses, and the shear stresses xy, or xy, xz and yz. Each sliver keeps its own."""
+        stress, ndim = self._own_stress(), self.problem.grid.ndim
         normal = list(stress.diagonal(0, 1, 2).unbind(-1))
         if ndim < 3:
             across = self._within_body(self._mean(self.material.normal_stress))
@@ -130,4 +140,4 @@ class Fields:
         return normal, [stress[:, i, j] for i, j in combinations(range(ndim), 2)]
 
     def von_mises(self) -> Tensor:
-        return von_mises(*self.stress_parts())
+        return von_mises(*([self._shown(part) for part in kind] for kind in self.stress_parts()))

@@ -8,20 +8,25 @@ from pixelfem._utils.limits import available_memory, bytes_per_node
 from pixelfem.errors import InputError
 from pixelfem.grid.grid import shape_text
 from pixelfem.problem.problem import Problem
-from pixelfem.solver.mixed import FEWEST_DIRECTIONS, bytes_per_direction, suits_mixed
 
 # Reading the limits takes longer than a small solve.
 _UNCHECKED_BYTES = 10**8
 
 
+def _available_on(device: torch.device) -> float:
+    return torch.cuda.mem_get_info(device)[1] if device.type == "cuda" else available_memory()
+
+
+def has_room(problem: Problem, bytes_per_node: int) -> bool:
+    needed = len(problem) * math.prod(problem.shape) * bytes_per_node
+    return needed <= _UNCHECKED_BYTES or needed <= _available_on(problem.device)
+
+
 def require_room_to_solve(problem: Problem) -> None:
     each = math.prod(problem.shape) * bytes_per_node(problem.components, problem.grid.ndim)
-    if any(suits_mixed(problem)):  # its pressure's multigrid and its fields take as much as seven more directions
-        each += (FEWEST_DIRECTIONS + 7) * bytes_per_direction(problem)
     if (needed := each * len(problem)) <= _UNCHECKED_BYTES or problem.device.type not in ("cpu", "cuda"):
         return
-    on_gpu = problem.device.type == "cuda"
-    available = torch.cuda.mem_get_info(problem.device)[1] if on_gpu else available_memory()
+    on_gpu, available = problem.device.type == "cuda", _available_on(problem.device)
     if needed <= available:
         return
     factor = (max(available, 0) / each) ** (1 / problem.grid.ndim)

@@ -24,8 +24,8 @@ _CHEAP = 1_500_000
 _ASSUMED_GAIN, _LEAST_GAIN, _MOST_GAIN = 2.0, 1.1, 4.0
 # An outline meets each grid differently, and a small gain would magnify that noise. So none counts as less than this.
 _LEAST_TRUSTED_GAIN = 2.0
-# Of a quantity. A smaller step has no trend to follow, and a smaller part of a force is zero.
-_SETTLED, _ZERO = 1e-4, 1e-6
+# Of a quantity. A smaller step without a trend is noise. And of all loads and reactions: a smaller flow is rounding.
+_SETTLED, _ZERO = 1e-2, 1e-7
 
 
 class Trend(NamedTuple):
@@ -42,8 +42,11 @@ class Trend(NamedTuple):
     extrapolated: Tensor
 
     @classmethod
-    def of(cls, values: list[Tensor], diverges: Tensor | None = None) -> "Trend":
-        """Returns the trend of `values` on grids that halve the spacing. The mask `diverges` overrules them."""
+    def of(cls, values: list[Tensor], diverges: Tensor | None = None, zero: Tensor | float = 0) -> "Trend":
+        """Returns the trend of `values` on grids that halve the spacing. The mask `diverges` overrules them. A
+        quantity that stays below `zero` is rounding, and counts as none."""
+        is_none = torch.stack(values).abs().amax(0) <= zero
+        values = [torch.where(is_none, 0, value) for value in values]
         last, step = values[-1], values[-1] - values[-2]
         gain = (values[-2] - values[-3]) / step if len(values) > 2 else torch.full_like(last, _ASSUMED_GAIN)
         size = last.abs().reshape(len(last), -1).amax(1).reshape(-1, *[1] * (last.dim() - 1))
@@ -76,14 +79,13 @@ class MeshCheck:
     peak: dict[str, Trend]
 
     def _lines(self, row: int) -> Iterator[str]:
-        largest = max((float(trend.values[:, row].abs().max()) for trend in self.flow.values()), default=0)
         for name, (values, _, limits) in self.flow.items():
             shown = name if name.isprintable() else repr(name)
             for part, limit in enumerate(limits[row].tolist()):
                 label = (
                     f"flow through {shown}" if limits.shape[1] == 1 else f"force at {shown} along {DIRECTIONS[part]}"
                 )
-                if values[:, row, part].abs().max() > _ZERO * largest:
+                if values[:, row, part].any():
                     yield _line(label, float(values[0, row, part]), float(values[-1, row, part]), limit)
         for name, (values, _, limits) in self.peak.items():
             yield _line(f"peak of {name}", float(values[0, row]), float(values[-1, row]), float(limits[row]))
@@ -113,7 +115,7 @@ def check_mesh(problem: Problem | Solution, grids: int | None = None, rtol: floa
         A `MeshCheck`: for each flow and peak, how far it moved and an extrapolated value.
 
     Raises:
-        InputError: the problem has nodal loads, was indexed, moved or joined, or is too large to refine.
+        InputError: the problem has nodal loads, was copied, indexed, moved or joined, or is too large to refine.
         ConvergenceError: a solve did not reach `rtol`.
 
     Example:
@@ -140,10 +142,13 @@ def check_mesh(problem: Problem | Solution, grids: int | None = None, rtol: floa
             else:
                 solution = solve(finer(problem, factor) if factor > 1 else problem, rtol)
         flows.append(solution.flow)
+        if factor == 1:
+            forces = problem.total_load.abs() + solution.reactions.abs()
+            zero = _ZERO * forces.flatten(1).sum(1, keepdim=True)
         peaks.append([solution._peak(name) for name in names])
     return MeshCheck(
         factors,
-        {name: Trend.of([flow[name] for flow in flows]) for name in flows[0]},
+        {name: Trend.of([flow[name] for flow in flows], zero=zero) for name in flows[0]},
         {
             name: Trend.of([one.value for one in own], own[-1].singular)
             for name, *own in zip(names, *peaks, strict=True)

@@ -9,16 +9,15 @@ import copy
 import math
 from contextlib import nullcontext
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from pixelfem._utils.limits import available_memory
 from pixelfem._utils.progress import working
 from pixelfem.grid.element import assemble_mean, mean_divergence, mean_gradient, pressure_forces
 from pixelfem.ops import reference
 from pixelfem.problem.problem import Problem
 from pixelfem.solver.krylov import Correction, flexible_gmres, norm
+from pixelfem.solver.memory import has_room
 from pixelfem.solver.preconditioners.aggregation import UNKNOWNS_WORTH_A_BAR, Aggregation
 from pixelfem.solver.preconditioners.pressure import PressureInverse
 from pixelfem.solver.robin import RobinTerms
@@ -28,20 +27,23 @@ from pixelfem.solver.tangent import Tangent
 _FROM_LAM, _KEPT_LAM = 150.0, 8.0
 # Of conjugate gradients on that solid, in each iteration.
 _CYCLES = 3
-# Directions before a restart. The fewest are for a body that has no room for more.
-FEWEST_DIRECTIONS, _MOST_DIRECTIONS = 5, 20
+_DIRECTIONS_BEFORE_RESTART = 20
+# The peak, with some to spare, by dimension.
+_BYTES_PER_NODE = {2: 2200, 3: 3500}
 
 
-def suits_mixed(problem: Problem) -> list[bool]:
-    """For each problem."""
+def is_rubber(problem: Problem) -> list[bool]:
+    """For each problem, whether it is nearly incompressible somewhere, and in the enhanced element."""
     if problem.element != "enhanced":
         return [False] * len(problem)
     lam, mu = problem.material.coefficients.values()
     return (lam > _FROM_LAM * mu).flatten(1).any(1).expand(len(problem)).tolist()
 
 
-def bytes_per_direction(problem: Problem) -> int:
-    return 8 * (2 * problem.components + 1) * math.prod(problem.shape)
+def suits_mixed(problem: Problem) -> list[bool]:
+    """Where there is no room for it, conjugate gradients get there too."""
+    found = is_rubber(problem)
+    return found if any(found) and has_room(problem, _BYTES_PER_NODE[problem.grid.ndim]) else [False] * len(problem)
 
 
 class _Volumes:
@@ -109,12 +111,10 @@ class Mixed:
             force, misfit = parts(residual)
             return float(norm(force + volumes.push(excess * misfit)))
 
-        room = available_memory() / 3 / bytes_per_direction(tangent.problem)
-        directions = int(np.clip(room, FEWEST_DIRECTIONS, _MOST_DIRECTIONS))
         start = torch.cat([rhs.flatten(), rhs.new_zeros(scale.numel())])
         x, errors, aim = torch.zeros_like(rhs), [float(norm(rhs))], float(tolerance)
         with working("iterating", 100) if rhs.numel() > UNKNOWNS_WORTH_A_BAR else nullcontext() as bar:
-            for found in flexible_gmres(step, error, start, x, aim, directions, most):
+            for found in flexible_gmres(step, error, start, x, aim, _DIRECTIONS_BEFORE_RESTART, most):
                 errors.append(found)
                 if bar is not None and 0 < aim < found:
                     bar.update(max(int(100 * math.log(found / max(errors)) / math.log(aim / max(errors))) - bar.n, 0))

@@ -20,7 +20,7 @@ from pixelfem.problem.problem import Problem
 from pixelfem.problem.weak_form import boundary_energy, solver_residual
 from pixelfem.solver.krylov import norm
 from pixelfem.solver.linear import Corrector
-from pixelfem.solver.mixed import suits_mixed
+from pixelfem.solver.mixed import is_rubber
 from pixelfem.solver.tangent import Tangent
 
 _MOST_ITERATIONS, _MOST_IN_A_RUBBER = 40, 12
@@ -59,7 +59,7 @@ class Newton:
         """`tangent` is at the undeformed state. Only the problems that are `wanted` [B] are solved."""
         self.solver, self.tangent, self.problem, self.wanted = solver, tangent, tangent.problem, wanted
         self.iterations = torch.zeros_like(wanted).long()
-        self._is_rubber = torch.tensor(suits_mixed(self.problem), device=wanted.device)
+        self._is_rubber = torch.tensor(is_rubber(self.problem), device=wanted.device)
 
     def _overshoot(self, before: Tensor | None, u: Tensor) -> Tensor | None:
         """The pressure at u, less what the linearisation `before` predicted."""

@@ -16,14 +16,15 @@ from pixelfem._utils.tensors import moved, to_numpy
 from pixelfem.errors import InputError
 from pixelfem.grid.corners import REACH, has_corner
 from pixelfem.grid.element import corners
-from pixelfem.grid.grid import Grid
+from pixelfem.grid.grid import Grid, sign_of
 from pixelfem.grid.masks import Floats, Indices, Mask, sum_to_nodes
 from pixelfem.grid.partial import slopes_of
 from pixelfem.solver.fields import SAME_MATERIAL, Fields, von_mises
 
 # In elements: the radius of a patch, and of the bell that weights its members.
 _REACH, _BELL = 5, 1.8
-_DEGREE = 3
+# A fit's highest degree, the members that it needs, and by how much it may magnify their noise.
+_DEGREE, _MEMBERS_PER_TERM, _MOST_LEVERAGE = 3, 2, 12
 # The elements with the largest values, around which the peak is sought.
 _CANDIDATES = 64
 # A cut element's weight is its fill to this power.
@@ -31,6 +32,10 @@ _DISTRUST = 12
 # Of the peak. A fit that misses by less than the first is at no singularity, even in a corner. One that misses by more
 # than the second is at one, such as a point load.
 _SMOOTH, _ROUGH = 0.003, 0.15
+# A cut element with this fill, and this many times the peak, is a neck that is thinner than the grid.
+_NECK_FILL, _NECK_EXCESS = 0.05, 2.5
+# A body is free of stress below these shares of the stress of its whole displacement, and of its thermal one.
+_ROUNDING, _UNSOLVED = 1e-12, 1e-6
 AT_A_SINGULARITY = (
     "sits at a singular corner, where it grows with every refinement, or at a detail that is too small for this grid; "
     "round the corner and use smooth boundaries, or refine"
@@ -74,38 +79,55 @@ def _monomials(offsets: Floats, degree: int) -> Floats:
     return np.stack([offsets[:, list(axes)].prod(1) for axes in powers], 1)
 
 
-def _is_alike(ratios: Floats) -> Mask:
-    return (ratios < SAME_MATERIAL) & (ratios > 1 / SAME_MATERIAL)
+def _is_alike(modulus: Floats, pressure: Floats, own: tuple[int, ...]) -> Mask:
+    """The elements of a window that are of one's material. A jump in the thermal pressure parts two as well."""
+    is_alike = (modulus < SAME_MATERIAL * modulus[own]) & (SAME_MATERIAL * modulus > modulus[own])
+    within = np.where(is_alike, pressure, np.nan)
+    step, kink = (
+        max(np.nan_to_num(np.abs(np.diff(within, order, axis))).max(initial=0) for axis in range(within.ndim))
+        for order in (1, 2)
+    )
+    has_jump = kink > 0.7 * step > _UNSOLVED * np.nanmax(np.abs(within))
+    return is_alike & (np.abs(pressure - pressure[own]) < 0.7 * step) if has_jump else is_alike
 
 
 class _Patch:
     """The elements around one that are of its material and hang together with it."""
 
-    def __init__(self, centre: Indices, modulus: Floats, fill: Floats, grid: Grid) -> None:
+    def __init__(self, centre: Indices, body: "_Body") -> None:
         from scipy.ndimage import label
 
         self.centre, start = centre, (centre - _REACH).clip(min=0)
         window, own = tuple(map(slice, start, centre + _REACH + 1)), tuple(centre - start)
-        ratios, fills = modulus[window] / modulus[tuple(centre)], fill[window]
-        labels, _ = label(_is_alike(ratios) & (fills > 0))
+        fills = body.fill[window]
+        labels, _ = label(_is_alike(body.modulus[window], body.pressure[window], own) & (fills > 0))
         members = np.argwhere(labels == labels[own])
         self.offsets, self.index, self.fills = members - own, tuple((members + start).T), fills[tuple(members.T)]
         self.weights = np.exp(-(self.offsets**2).sum(1) / (2 * _BELL**2)) * self.fills**_DISTRUST
-        # Where its members lie in too few layers, the higher terms give way.
-        terms = _monomials(self.offsets.astype(np.float64), _DEGREE)
-        orders = np.log2(_monomials(np.full((1, grid.ndim), 2.0), _DEGREE)[0])
+        self.points = np.array(corners(len(centre))) - 0.5
+        if fills[own] < 1:
+            slopes = slopes_of(fills[None], Grid.checked([size + 1 for size in fills.shape]))
+            inward = np.array([sign_of(direction) * slope[0][own] for direction, slope in enumerate(slopes)])[::-1]
+            self.points = (inward * (0.5 - fills[own]) * np.abs(inward).max() / max(inward @ inward, 1e-30))[None]
+        # With few members, a high degree would swing wildly beyond them.
+        for degree in range(_DEGREE, -1, -1):
+            self.degree = degree
+            self._fit = self._least_squares()
+            is_ample = (self.fills > 0.9).sum() >= _MEMBERS_PER_TERM * len(self._fit)
+            if is_ample and np.abs(self.at(self.points)).sum(1).max() <= _MOST_LEVERAGE:
+                break
+
+    def _least_squares(self) -> Floats:
+        """[terms, members]. Where the members lie in too few layers, the higher terms give way."""
+        terms = _monomials(self.offsets.astype(np.float64), self.degree)
+        orders = np.log2(_monomials(np.full((1, self.offsets.shape[1]), 2.0), self.degree)[0])
         penalty = np.diag(np.where(orders > 0, 1e-15 * 1e4**orders, 0)) * self.weights.max()
         weighted = terms.T * self.weights
-        self._fit = np.linalg.solve(weighted @ terms + penalty, weighted)
-        self.points = np.array(corners(grid.ndim)) - 0.5
-        if fills[own] < 1:
-            inward = slopes_of(fills[None], Grid.checked([size + 1 for size in fills.shape]))[(..., 0, *own)]
-            inward = (inward * [1, -1, -1][: grid.ndim])[::-1]
-            self.points = (inward * (0.5 - fills[own]) * np.abs(inward).max() / max(inward @ inward, 1e-30))[None]
+        return np.linalg.solve(weighted @ terms + penalty, weighted)
 
     def at(self, offsets: Floats) -> Floats:
         """The weights [points, members] that give the fit there."""
-        return _monomials(offsets.astype(np.float64), _DEGREE) @ self._fit
+        return _monomials(offsets.astype(np.float64), self.degree) @ self._fit
 
     def misfit(self, components: Floats) -> float:
         """The largest, over the whole elements beside the centre."""
@@ -118,6 +140,7 @@ class _Body(NamedTuple):
     """One problem's."""
 
     modulus: Floats
+    pressure: Floats  # of a thermal strain
     fill: Floats
     fixed: Mask
     grid: Grid
@@ -134,27 +157,28 @@ class _Body(NamedTuple):
         return field
 
     def has_corner_near(self, centre: Indices) -> bool:
-        modulus, fill, fixed = (self._window(field, centre) for field in self[:3])
-        is_own = _is_alike(modulus / self.modulus[tuple(centre)])
+        modulus, pressure, fill, fixed = (self._window(field, centre) for field in self[:4])
+        is_own = _is_alike(modulus, pressure, (REACH,) * len(centre))
         return has_corner(fill * is_own, fill * ~is_own, fixed)
 
 
 def _recovered(parts: Tensor, measure: Callable[[Tensor], Tensor], body: _Body) -> tuple[Tensor, Floats, bool]:
     """For one problem's components [elements, K]."""
-    plain, (modulus, fill, _, grid, _) = torch.from_numpy(to_numpy(parts)), body
-    values = np.where(fill >= min(0.5, fill.max()), measure(plain).numpy(), -np.inf)
+    plain, fill, grid = torch.from_numpy(to_numpy(parts)), body.fill, body.grid
+    every = measure(plain).numpy()
+    values = np.where(fill >= min(0.5, fill.max()), every, -np.inf)
     if not np.isfinite(values.max()):
         return parts.new_full((), torch.nan), np.full(grid.ndim, np.nan), False
     count, fits = min(_CANDIDATES, int(np.isfinite(values).sum())), []
     for number in np.argpartition(-values.ravel(), count - 1)[:count]:
-        patch = _Patch(np.array(np.unravel_index(number, values.shape)), modulus, fill, grid)
+        patch = _Patch(np.array(np.unravel_index(number, values.shape)), body)
         found = measure(torch.from_numpy(patch.at(patch.points)).to(plain) @ plain[patch.index])
         fits.append((float(found.max()), patch, patch.points[int(found.argmax())]))
     size, patch, point = max(fits, key=lambda fit: fit[0])
 
     spike = np.unravel_index(np.where(fill == fill.max(), values, -np.inf).argmax(), values.shape)
-    is_singular = False
-    for one in (patch, _Patch(np.array(spike), modulus, fill, grid)):
+    is_singular = every[fill > _NECK_FILL].max(initial=0) > _NECK_EXCESS * abs(size)
+    for one in (patch, _Patch(np.array(spike), body)):
         misfit = one.misfit(plain[one.index].double().numpy())
         is_singular |= misfit > _ROUGH * abs(size) or (
             misfit > _SMOOTH * abs(size) and body.has_corner_near(one.centre)
@@ -186,19 +210,26 @@ def peak(fields: Fields, name: str) -> Peak:
         raise InputError(f"a solution for {problem.physics} has no peak of {name!r}; choose one of: {', '.join(names)}")
     if name == "u":
         return _of_u(fields)
-    components = fields.flux().unbind(1) if name == "flux" else [one for kind in fields.stress_parts() for one in kind]
+    components = (
+        fields.own_flux().unbind(1) if name == "flux" else [one for kind in fields.stress_parts() for one in kind]
+    )
     modulus, fill = problem.material.modulus(), problem.inside.to(u.dtype)
-    if problem._cut:
-        modulus, fill = problem._cut.unweighted(modulus), problem._cut.fill * fill
-    each = [to_numpy(field.expand(len(u), *problem.grid.cells)) for field in (modulus, fill)]
+    pressure = problem._thermal.pressure if problem._thermal else u.new_zeros(())
+    if cut := problem._cut:
+        modulus, fill = cut.unweighted(modulus), cut.fill * fill
+        pressure = cut.within_body(pressure.expand(len(u), *problem.grid.cells))
+    each = [to_numpy(field.expand(len(u), *problem.grid.cells)) for field in (modulus, pressure, fill)]
     each.append(to_numpy(problem.fixed))
     found = [
-        _recovered(parts, _MEASURES[name], _Body(own[0], own[1], own[2], problem.grid, problem.wraps))
+        _recovered(parts, _MEASURES[name], _Body(own[0], own[1], own[2], own[3], problem.grid, problem.wraps))
         for parts, *own in zip(torch.stack(components, -1), *each, strict=True)
     ]
     values, points, flags = zip(*found, strict=True)
+    noise = _ROUNDING * modulus.flatten(1).amax(1) * u.detach().abs().flatten(1).amax(1) / min(problem.grid.steps)
+    if problem._thermal:
+        noise = noise + _UNSOLVED * problem._thermal.pressure.detach().abs().flatten(1).amax(1)
     return Peak(
         torch.stack(values),
         moved(torch.from_numpy(np.stack(points)), u.device, u.dtype),
-        torch.tensor(flags, device=u.device),
+        torch.tensor(flags, device=u.device) & (torch.stack(values).abs() > noise),
     )

@@ -162,6 +162,16 @@ def test_rubber_takes_few_iterations_and_agrees_with_lu(ndim, case):
 
 
 @each_law
+def test_without_room_for_the_mixed_method_rubber_is_still_solved(law, monkeypatch):
+    problem = shapes.cantilever(0.499, 1, 3, law=law, force=1e-5)
+    expected = pf.solve(problem)
+    monkeypatch.setattr("pixelfem.solver.mixed.has_room", lambda *_: False)
+    found = pf.solve(problem)
+    assert found.method == ["aggregation"]
+    assert relative_error(found.u, expected.u) < 1e-6
+
+
+@each_law
 @pytest.mark.parametrize("poisson", [0.3, 0.499])
 def test_gradients(law, poisson):
     def sag(young, poisson):

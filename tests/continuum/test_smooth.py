@@ -71,6 +71,38 @@ def test_a_wall_that_ends_between_two_nodes_is_exact(length, end, film):
     assert float(pf.solve(problem).flow["edge 0"]) == pytest.approx(0.4 / (length / 2 + 1 / film), rel=tolerance)
 
 
+def test_a_gap_that_the_grid_closes_gives_a_warning():
+    plate, options = shapely.box(0, 0, 4, 2), {"spacing": 0.1, "smooth": True}
+    with pytest.warns(pf.PixelfemWarning, match="gap .* is closed"):
+        pf.Problem.from_polygon(plate - shapely.box(2.02, 0.2, 2.18, 1.8), SHEET, **options)
+    notch, comb = (
+        shapely.Polygon([(2, 1.03), (2.5, 2), (1.5, 2)]),
+        shapely.box(2.02, 0.2, 3, 2) | shapely.box(1, 0.2, 1.96, 2),
+    )
+    for cut_out in (shapely.box(2, 0.2, 2.1, 1.8), shapely.box(2.02, 0.2, 2.28, 1.8), notch, comb):
+        with warnings.catch_warnings(action="error"):
+            pf.Problem.from_polygon(plate - cut_out, SHEET, **options)
+
+
+def test_slivers_show_no_false_stress():
+    tube = pf.Problem.from_polygon(shapes.ring(), SHEET, {"holes": {"pressure": 1}}, shape=101, smooth=True)
+    with pytest.warns(pf.PixelfemWarning, match="without supports"):
+        solution = pf.solve(tube)
+        assert "force" not in str(pf.check_mesh(solution, 2))
+    assert float(solution.von_mises.max()) == pytest.approx(7 / 3, rel=0.15)
+
+
+def test_paint_that_falls_short_of_a_grey_surface_gives_a_warning():
+    def loaded(reach):
+        paint = pf.grid.masks.sum_to_nodes(torch.from_numpy(ball(48, reach, 2) == 1)[None])
+        return pf.Problem(SHEET, fill=1 - ball(48, 18, 2), boundaries=[pf.Boundary(paint, pressure=1)])
+
+    with pytest.warns(pf.PixelfemWarning, match="falls short"):
+        loaded(17)
+    with warnings.catch_warnings(action="error"):
+        assert torch.equal(loaded(18).load, loaded(20).load)
+
+
 def test_a_prescribed_function_passes_the_patch_test():
     edges = {"exterior": {"ux": lambda x, y: 0.1 * x - 0.3 * y, "uy": lambda x, y: 0.2 * x}}
     problem = pf.Problem.from_polygon(affinity.rotate(ANGLE, 25), SHEET, edges, shape=24, smooth=True)
@@ -220,6 +252,17 @@ def test_a_peak_at_a_singular_corner_says_so():
             assert pf.solve(problem).peak("flux" if problem.components == 1 else "von_mises").singular
 
 
+@pytest.mark.filterwarnings("ignore:.*nothing holds")
+@pytest.mark.parametrize("seed", range(6))
+def test_the_peak_in_thin_struts_is_never_trusted_and_never_wild(seed):
+    solid = np.random.default_rng(seed).random((24, 24)) < 0.7
+    ends = [shapes.clamp("left"), pf.Boundary("right", ux=1, uy=0)]
+    solution = pf.solve(pf.Problem(pf.LinearElastic.from_young(1.0 * solid, 0.3), boundaries=ends, element="enhanced"))
+    peak = solution._peak("von_mises")
+    assert peak.singular
+    assert 0.99 < peak.value / solution.von_mises.max() < 2
+
+
 def test_a_peak_on_a_line_of_symmetry_or_in_a_uniform_field_is_not_singular():
     outline = np.concatenate([[(64, 0), (64, 64), (0, 64)], shapes.circle(16.3)[180::-1]]).round(9)
     edges = {0: {"traction": (1, 0)}, 2: {"ux": 0}, -1: {"uy": 0}}
@@ -304,6 +347,26 @@ def test_the_mesh_check_refines_fields_and_masks_as_an_image_would_be():
 
     found = pf.check_mesh(build(1), 2).flow["cold"].values[1]
     assert relative_error(found, pf.solve(build(2)).flow["cold"]) < 1e-12
+
+
+def test_a_refined_grey_surface_keeps_its_whole_load():
+    hole = ball(24, 7.3, 2)
+    paint = pf.grid.masks.sum_to_nodes(torch.from_numpy(hole == 1)[None])
+    sides = [pf.Boundary(paint, "hole", flux=1), pf.Boundary("left", value=0)]
+    flows = pf.check_mesh(pf.Problem(pf.Diffusion(1.0), fill=1 - hole, boundaries=sides)).flow["hole"].values
+    assert flows.flatten().tolist() == pytest.approx([2 * math.pi * 7.3] * 3, rel=0.01)
+    fill = pf.grid.masks.refined(torch.from_numpy(1 - hole)[None], 3)
+    paint = pf.grid.masks.sum_to_nodes(fill == 0)
+    blocks = pf.Problem(pf.Diffusion(1.0), spacing=1 / 3, fill=fill, boundaries=[pf.Boundary(paint, flux=1)])
+    assert float(blocks.load.sum()) == pytest.approx(2 * math.pi * 7.3, rel=0.01)
+
+
+@both
+def test_the_mesh_check_sharpens_a_grey_edge(ndim):
+    fill = 1 - ball(12, 3.4, ndim, 8)[None]
+    finer = pf.problem.refining.finer(pf.Problem(pf.Diffusion(1.0), fill=fill), 4).fill[0].numpy()
+    assert finer.sum() == pytest.approx(fill.sum() * 4**ndim)
+    assert np.abs(finer - (1 - ball(48, 13.6, ndim, 2))).max() < 0.3
 
 
 def test_the_mesh_check_refuses_what_it_cannot_refine():

@@ -41,6 +41,35 @@ def test_a_held_body_has_the_closed_forms_stress(ndim, plane):
     assert solution.von_mises.flatten(1).amax(1).tolist() == pytest.approx((-expected * (plane == "stress")).tolist())
 
 
+@each_element
+def test_a_disc_in_a_smooth_clamp_stays_at_rest(element):
+    options = {"shape": 33, "smooth": True, "element": element, "thermal_strain": 0.01}
+    sheet, rim = pf.LinearElastic.from_young(1.0, 0.3, "stress"), {"exterior": {"ux": 0, "uy": 0}}
+    solution = pf.solve(pf.Problem.from_polygon(shapes.circle(1), sheet, rim, **options))
+    assert solution.u.abs().max() < 1e-12
+    assert (solution.von_mises[solution.problem.inside] - 0.01 / 0.7).abs().max() < 1e-12
+
+
+@each_law
+@pytest.mark.filterwarnings("error")
+def test_a_periodic_cell_needs_no_support_and_may_be_uniform(law):
+    young = torch.tensor([[1.0, 1.0, 3.0]] * 3, dtype=torch.float64)
+    for strain, moves in ((1e-2, True), (1e-9 / young, False)):
+        cell = pf.Problem(law.from_young(young, 0.3), spacing=0.3, periodic=pf.Periodic(), thermal_strain=strain)
+        assert (pf.solve(cell).u.abs().max() > 1e-14) == moves
+    found = pf.effective(torch.ones(8, 8), {1: 1.0}, poisson=0.3, expansion=1e-5, periodic=True)
+    assert found.expansion[0].tolist() == pytest.approx([1.3e-5, 1.3e-5, 0], abs=1e-14)
+
+
+def test_the_peak_of_a_free_body_is_nothing_and_that_of_a_bimetal_is_at_its_bond():
+    sheet, options = pf.LinearElastic.from_young(1.0, 0.3, "stress"), {"element": "enhanced", "spacing": (0.1, 0.3)}
+    free = pf.Problem(sheet, thermal_strain=torch.full((8, 16), 0.01).double(), boundaries=on_rollers(2), **options)
+    assert pf.solve(free).peak("principal").value < 1e-9
+    layers = torch.where(torch.arange(8)[:, None].expand(8, 80) < 4, 1.0, 1.6).double()
+    strip = pf.Problem(pf.LinearElastic.from_young(1.0, 0.3, "stress"), thermal_strain=layers, element="enhanced")
+    assert float(pf.solve(strip)._peak("principal").value) == pytest.approx(0.6 / 2, rel=0.03)
+
+
 def test_in_plane_strain_the_body_cannot_lengthen():
     options = {"shape": (3, 3), "boundaries": on_rollers(2), "thermal_strain": 1e-3}
     solution = pf.solve(pf.Problem(pf.LinearElastic.from_young(5.0, 0.3), **options))

@@ -10,6 +10,7 @@ from itertools import combinations, product
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from pixelfem.grid.masks import mean_of_corners, sum_to_nodes
@@ -53,7 +54,7 @@ class _Checkerboards:
         places = conductance.flatten().nonzero()[:, 0]
         leak = leak.flatten()[places][None] / 2  # each end of a Robin term adds its diagonal
         robin = RobinTerms(places.expand(1, 2, -1), leak, torch.zeros_like(leak))
-        on_elements = conductance[:, 0][(..., *[slice(-1)] * grid.ndim)].contiguous()
+        on_elements = F.pad(conductance[:, 0], [0, -1] * grid.ndim).contiguous()
         self._fields = [conductance.new_zeros(()).expand(self._shape), on_elements]
         periodic = sorted(-1 - axis for axis in wrapped if grid.cells[axis] % 2 == 0)
         fields = [field.cpu() for field in self._fields]
