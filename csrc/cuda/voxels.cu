@@ -71,11 +71,11 @@ __global__ void __launch_bounds__(kThreads, 1) on_voxels(Call call) {
       } else if (place.on_grid) {
         PIXELFEM_UNROLL
         for (int k = 0; k < K; ++k) {
-          place.result<T, K>(call, k, slice) = !is_inside ? T{}
-                                               : kernel == Kernel::element_energy
-                                                   ? voxel.element_energy(field(0), k)
-                                                   : voxel.coefficient_grad(
-                                                         field(0), [&] { return field(kFields - 1); }, k);
+          place.result<T, K>(call, k, slice) =
+              !is_inside ? T{}
+              : kernel == Kernel::element_energy
+                  ? voxel.element_energy(field(0), k)
+                  : voxel.coefficient_grad(field(0), [&] { return field(kFields - 1); }, k);
         }
       }
     }

@@ -169,8 +169,7 @@ class Solver {
       row_sum(row) = sum;
     };
     bool wrapped = false;
-    passes_.staged(
-        shape_.rows, [&] { std::exchange(wrapped, true) ? void() : p_.wrap(); }, update, multiply);
+    passes_.staged(shape_.rows, [&] { std::exchange(wrapped, true) ? void() : p_.wrap(); }, update, multiply);
     return total();
   }
 
