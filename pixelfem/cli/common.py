@@ -27,6 +27,9 @@ from pixelfem.solver.peak import AT_A_SINGULARITY, Peak
 from pixelfem.solver.solution import Solution
 from pixelfem.solver.status import Status, count_statuses
 
+# The stress takes more memory than the solve.
+_UNKNOWNS_FOR_A_PEAK = 3_000_000
+
 json_option = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON, and nothing else.")
 
 
@@ -140,8 +143,9 @@ class Summary:
         return solution
 
     def add_peak(self, solution: Solution) -> None:
-        """Of the stress, or of a flux that was asked for, in a single problem."""
-        if len(solution) == 1 and (solution.problem.components > 1 or self.field == "flux"):
+        """In a single problem: of a stress or flux that was asked for, and of a small solid's stress unasked."""
+        is_small_solid = solution.problem.components > 1 and solution.u.numel() <= _UNKNOWNS_FOR_A_PEAK
+        if len(solution) == 1 and (is_small_solid or self.field in ("flux", "von_mises")):
             name = "flux" if self.field == "flux" else "von_mises"
             self.peak = name, solution._peak(name)
 

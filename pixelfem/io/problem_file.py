@@ -134,7 +134,12 @@ class _File:
             if (file := _File(path, None)).components != 1:
                 self.top.fail(f'a temperature needs physics = "diffusion", and this file has {file.physics}')
             heat = file.load().problem
-            if heat.shape != grid.shape or not np.allclose(heat.grid.lengths, grid.lengths, rtol=1e-6, atol=0):
+            shifts = (
+                np.subtract(*((one.origin, one.lengths) for one in (heat.grid, grid)))
+                if heat.shape == grid.shape
+                else np.inf
+            )
+            if np.max(np.abs(shifts)) > 1e-3 * min(grid.steps):
                 self.top.fail("its grid is not the solid's; give both files the same shape, pixel_size and refine")
             self._heated = solve(heat)
         return self._heated.element_means[:, 0] - reference
@@ -183,7 +188,8 @@ class _File:
     def on_image(self) -> Loaded:
         top, cuts = self.top, self.top.flag("cut_corners", False)
         top.refuse(["holes"], "is for a polygon")
-        refine, reading = max(self.refine, LEAST_REFINEMENT * cuts), {key: top.entries.get(key) for key in _FOR_READING}
+        self.refine = refine = max(self.refine, LEAST_REFINEMENT * cuts)
+        reading = {key: top.entries.get(key) for key in _FOR_READING}
         reading["dataset"] = top.text("dataset", None)
 
         def size(ndim: int) -> float:

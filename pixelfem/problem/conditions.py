@@ -237,10 +237,18 @@ class Conditions:
         if (regions.count(place.nodes) == 1).all():
             return place.nodes[:, None].to(self.values.dtype)
         facets, nodes, _ = self._surface(place)
-        if place.rim is None:
-            return regions.even_shares(nodes, facets, self.grid)
         weights = facets.nodal_weights(self.grid.shape)
-        return weights / weights.sum()
+        if place.rim is None:
+            shares = regions.even_shares(nodes, facets, self.grid)
+            if self.fill is None:
+                return shares
+            # Off the surface, a node that only a sliver holds must not get a whole share.
+            fills = sum_to_nodes(self.fill, self.grid.ndim) / sum_to_nodes(1.0 * self.inside, self.grid.ndim).clamp(
+                min=1
+            )
+            is_on_surface = per_problem(regions.count(nodes & (weights[:, 0] <= 0)) == 0, shares)
+            weights = torch.where(is_on_surface, shares, shares * fills[:, None])
+        return weights / per_problem(weights.flatten(1).sum(1), weights)
 
     def _add_loads(self, boundary: Boundary, place: Place) -> Tensor:
         loads, shape = [], self.grid.shape

@@ -15,7 +15,7 @@ from pixelfem._utils.tensors import as_tensor
 from pixelfem.errors import InputError, PixelfemWarning
 from pixelfem.grid.cuts import Cuts
 from pixelfem.grid.grid import Grid, Spacing
-from pixelfem.grid.raster import Outline, Raster, as_polygon
+from pixelfem.grid.raster import Outline, Raster, Rim, as_polygon
 from pixelfem.materials.base import Material
 from pixelfem.materials.diffusion import hint_for
 from pixelfem.problem.boundary import Boundary, prescribed_keys
@@ -83,29 +83,51 @@ def _boundary(key: Any, conditions: Mapping[str, Any], raster: Raster | Cuts) ->
     return Boundary(raster.rim(edges), **{"name": name, **conditions})
 
 
-def _held_on(cuts: Cuts, boundaries: dict[Any, Boundary], components: int) -> tuple[list[Boundary], Cut]:
-    """The boundaries with the nodes that hold their values, and the weights that go with those."""
+def _edges_for_side(boundary: Any, cuts: Cuts) -> list[int]:
+    """If the boundary is a side of the grid that overshoots the polygon, the edges that it stands for."""
+    grid = cuts.grid
+    if not (isinstance(boundary, Boundary) and isinstance(boundary.where, str) and boundary.where in grid.sides):
+        return []
+    direction, is_high = divmod(grid.sides.index(boundary.where), 2)
+    end, step = cuts.polygon.bounds[direction + 2 * is_high], grid.steps[direction]
+    is_along = (np.abs(cuts.segments[..., direction] - end) < 1e-6 * step).all(1)
+    gap = abs(grid.origin[direction] + is_high * grid.lengths[direction] - end)
+    return np.flatnonzero(is_along).tolist() if 1e-7 < gap / step < 1 else []
+
+
+def _held_on(cuts: Cuts, placed: list[tuple[Any, list[int]]], components: int) -> tuple[list[Boundary], Cut]:
+    """Each boundary comes with its edges, if it has any. Returns them with the nodes that hold their values, and the
+    weights that go with those."""
     held, keys, exact, nearest = {}, {}, [], []
-    for key, boundary in boundaries.items():
-        amounts = {name: getattr(boundary, name) for name in prescribed_keys(components)}
-        keys[key], edges = {name for name, amount in amounts.items() if amount is not None}, _edges_of(key, cuts)
-        is_whole = len(keys[key]) == components
+    for number, (boundary, edges) in enumerate(placed):
+        amounts = {name: getattr(boundary, name) for name in prescribed_keys(components) if edges}
+        keys[number] = {name for name, amount in amounts.items() if amount is not None}
+        is_whole = len(keys[number]) == components
         is_constant = is_whole and not any(
             callable(one) or as_tensor(one, boundary.label).dim() > 1 for one in amounts.values()
         )
-        if keys[key]:
-            held[key] = cuts.held(edges, is_constant)
+        if keys[number]:
+            held[number] = cuts.held(edges, is_constant)
             exact += edges * is_constant
             nearest += edges * (is_whole and not is_constant)
     # Around a vertex, the nodes beyond two edges go to the nearer one.
-    kept, slack = {key: nodes for key, (nodes, _) in held.items()}, 1e-6 * min(cuts.grid.steps)
-    for (first, one), (second, other) in permutations(enumerate(held), 2):
-        if keys[one] & keys[other] and set(_edges_of(one, cuts)).isdisjoint(_edges_of(other, cuts)):
+    kept, slack = {number: nodes for number, (nodes, _) in held.items()}, 1e-6 * min(cuts.grid.steps)
+    for one, other in permutations(held, 2):
+        if keys[one] & keys[other] and set(placed[one][1]).isdisjoint(placed[other][1]):
             shared, own, others = np.intersect1d(held[one][0], held[other][0], return_indices=True)
             distances = held[one][1][own]
-            is_farther = distances > held[other][1][others] + (slack if first < second else -slack)
+            is_farther = distances > held[other][1][others] + (slack if one < other else -slack)
             kept[one] = np.setdiff1d(kept[one], shared[is_farther & (distances > slack)])
-    found = [replace(one, where=one.where._replace(held=kept.get(key))) for key, one in boundaries.items()]
+    found = [
+        replace(
+            one,
+            where=(one.where if isinstance(one.where, Rim) else cuts.rim(edges))._replace(held=kept.get(number)),
+            name=one.key,
+        )
+        if edges
+        else one
+        for number, (one, edges) in enumerate(placed)
+    ]
     return found, Cut(*(torch.from_numpy(field)[None] for field in (cuts.fill, cuts.weights(exact, nearest))))
 
 
@@ -124,7 +146,8 @@ def on_grid(
     shape: int | tuple[int, int] | None,
     spacing: Spacing | None,
     bounds: Sequence[float] | None,
-    smooth: bool = False,
+    smooth: bool,
+    others: Sequence[Boundary],
 ) -> Placed:
     polygon = as_polygon(polygon)
     grid = grid_around(polygon.bounds if bounds is None else bounds, shape, spacing, smooth)
@@ -150,9 +173,11 @@ def on_grid(
             place = grid.describe(np.unravel_index(bridges[0], grid.shape))
             message = f"a gap that is narrower than two elements is closed on this grid, first at {place}"
             warnings.warn(f"{message}; use more nodes", PixelfemWarning, stacklevel=3)
-        held, cut = _held_on(raster, boundaries, material.components)
+        placed = [(one, _edges_of(key, raster)) for key, one in boundaries.items()]
+        placed += [(one, _edges_for_side(one, raster)) for one in others]
+        held, cut = _held_on(raster, placed, material.components)
         return Placed(material, held, grid, around, cut)
     if abs(excess := covered.sum() * grid.element_measure / polygon.area - 1) > _LARGEST_AREA_ERROR:
         message = f"on this grid the polygon's area is off by {excess:+.0%}; use smooth=True or more nodes"
         warnings.warn(f"{message}, or a spacing that fits it", PixelfemWarning, stacklevel=3)
-    return Placed(material, list(boundaries.values()), grid, around)
+    return Placed(material, [*boundaries.values(), *others], grid, around)

@@ -182,11 +182,11 @@ class Problem(Batch):
         arguments.require_material(material)
         spacing = None if spacing is None else checked_spacing(spacing)
         boundaries = list(boundaries)
-        placed = on_grid(polygon, material, edges or {}, shape, spacing, bounds, smooth)
+        placed = on_grid(polygon, material, edges or {}, shape, spacing, bounds, smooth, boundaries)
         options = {"source": source, "element": element, "thermal_strain": thermal_strain}
         problem = cls(
             placed.material,
-            boundaries=[*placed.boundaries, *boundaries],
+            boundaries=placed.boundaries,
             fill=placed.cut,
             **options,
             **placed.grid._asdict(),

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from pixelfem._utils.limits import bytes_per_node, require_memory
 from pixelfem._utils.tensors import uncompiled
 from pixelfem.errors import InputError, PixelfemWarning
 from pixelfem.grid.grid import DIRECTIONS
@@ -19,6 +20,8 @@ from pixelfem.solver.solve import solve
 
 # Unknowns. Up to here, a third grid is worth its time.
 _CHEAP = 1_500_000
+# For the fields that a peak comes from.
+_BYTES_PER_GRADIENT_ENTRY = 48
 # By how much halving the spacing divides the error: what two grids must assume, the least that counts as converging,
 # and the most that the element can give.
 _ASSUMED_GAIN, _LEAST_GAIN, _MOST_GAIN = 2.0, 1.1, 4.0
@@ -92,8 +95,9 @@ class MeshCheck:
 
     def __repr__(self) -> str:
         count = len(self.peak["u"].moved)
-        head = f"the mesh's error, from grids {' and '.join(map(str, self.factors[1:]))} times as fine"
-        head += ", if it falls in proportion to the spacing:" if len(self.factors) == 2 else ":"
+        head = "the mesh's error, from grids 2 and 4 times as fine:"
+        if len(self.factors) == 2:
+            head = "the mesh's error, from a grid twice as fine, if that halves it:"
         lines = (f"  {f'problem {row}, ' * (count > 1)}{line}" for row in range(count) for line in self._lines(row))
         return "\n".join([head, *lines])
 
@@ -132,6 +136,9 @@ def check_mesh(problem: Problem | Solution, grids: int | None = None, rtol: floa
     if grids not in (None, 2, 3):
         raise InputError(f"grids is {grids!r}; pass 2 or 3")
     factors = (1, 2, 4)[: grids or 2 + (problem.values.numel() * 4**problem.grid.ndim <= _CHEAP)]
+    ndim = problem.grid.ndim
+    each = bytes_per_node(problem.components, ndim) + _BYTES_PER_GRADIENT_ENTRY * problem.components**2
+    require_memory(len(problem) * math.prod(problem.shape) * factors[-1] ** ndim * each, "checking the mesh")
     names, flows, peaks = ("u", "flux" if problem.components == 1 else "von_mises"), [], []
     for factor in factors:
         with warnings.catch_warnings():

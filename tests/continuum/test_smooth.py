@@ -71,6 +71,27 @@ def test_a_wall_that_ends_between_two_nodes_is_exact(length, end, film):
     assert float(pf.solve(problem).flow["edge 0"]) == pytest.approx(0.4 / (length / 2 + 1 / film), rel=tolerance)
 
 
+@pytest.mark.parametrize("length", [1.001, 1.03, 1.09])
+def test_a_side_of_a_grid_that_overshoots_the_polygon_stands_for_its_edge(length):
+    plate, options = shapely.box(0, 0, length, length), {"spacing": 0.1, "smooth": True}
+    ends = [pf.Boundary("left", value=0), pf.Boundary("right", value=1)]
+    heat = pf.solve(pf.Problem.from_polygon(plate, pf.Diffusion(2.0), boundaries=ends, **options))
+    assert float(heat.flow["right"]) == pytest.approx(2, rel=5e-3)
+    sides = [pf.Boundary("left", ux=0), pf.Boundary("bottom", uy=0), pf.Boundary("top", "lid", traction=(0, 3))]
+    pulled = pf.solve(pf.Problem.from_polygon(plate, SHEET, boundaries=sides, **options))
+    assert pulled.flow["lid"][0].tolist() == pytest.approx([0, 3 * length])
+    assert (pulled.von_mises - 3).abs().max() < 1e-5
+
+
+def test_a_force_on_a_patch_spares_the_outer_nodes_of_slivers():
+    def stretch(length):
+        ends = [shapes.clamp("left"), pf.Boundary(lambda x, y: x > 0.75, force=(1, 0))]
+        plate = shapely.box(0, 0, length, 0.4)
+        return float(pf.solve(pf.Problem.from_polygon(plate, SHEET, spacing=0.1, boundaries=ends, smooth=True)).u.max())
+
+    assert stretch(1.0001) == pytest.approx(stretch(1), rel=0.1)
+
+
 def test_a_gap_that_the_grid_closes_gives_a_warning():
     plate, options = shapely.box(0, 0, 4, 2), {"spacing": 0.1, "smooth": True}
     with pytest.warns(pf.PixelfemWarning, match="gap .* is closed"):

@@ -297,3 +297,12 @@ def test_oblong_pixels(tmp_path, body):
     assert (solution.problem.shape, solution.problem.spacing) == ((9, 13), (0.25, 1))
     assert float(solution.flow["left"]) == pytest.approx(-8)
     assert float(torch.trapezoid(solution.u[0, 0, :, -1]) / 8) == pytest.approx(1)
+
+
+@pytest.mark.parametrize(("refine", "nodes"), [(1, 13), (2, 13), (4, 17)])
+def test_cutting_corners_refines_the_grid_and_keeps_its_size(tmp_path, refine, nodes):
+    np.save(tmp_path / "square.npy", np.ones((4, 4), dtype=np.uint8))
+    head = f'physics = "diffusion"\nimage = "square.npy"\npixel_size = 0.5\ncut_corners = true\nrefine = {refine}\n'
+    (tmp_path / "a.toml").write_text(head + "[[material]]\npixels = 1\nconductivity = 1\n")
+    grid = pf.read_problem(tmp_path / "a.toml").grid
+    assert (grid.shape, grid.lengths) == ((nodes, nodes), pytest.approx((2, 2)))
