@@ -134,12 +134,8 @@ class _File:
             if (file := _File(path, None)).components != 1:
                 self.top.fail(f'a temperature needs physics = "diffusion", and this file has {file.physics}')
             heat = file.load().problem
-            shifts = (
-                np.subtract(*((one.origin, one.lengths) for one in (heat.grid, grid)))
-                if heat.shape == grid.shape
-                else np.inf
-            )
-            if np.max(np.abs(shifts)) > 1e-3 * min(grid.steps):
+            own, solids = ([*one.origin, *one.lengths] for one in (heat.grid, grid))
+            if heat.shape != grid.shape or not np.allclose(own, solids, rtol=0, atol=1e-3 * min(grid.steps)):
                 self.top.fail("its grid is not the solid's; give both files the same shape, pixel_size and refine")
             self._heated = solve(heat)
         return self._heated.element_means[:, 0] - reference
