@@ -7,7 +7,6 @@ A process can have one such device and cannot be rid of it, so tests use it in a
 from collections import Counter
 
 import torch
-from torch.utils import _pytree as pytree
 from torch.utils import backend_registration
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -85,8 +84,17 @@ def refuse_mixing(op, arguments, options, tensors):
         raise RuntimeError(f"{op} got tensors on two devices")
 
 
+def mapped(function, nest):
+    """Over its tensors. Torch's own pytree takes longer than most of the ops."""
+    if isinstance(nest, list | tuple):
+        return type(nest)([mapped(function, part) for part in nest])
+    if isinstance(nest, dict):
+        return {key: mapped(function, part) for key, part in nest.items()}
+    return function(nest) if isinstance(nest, torch.Tensor) else nest
+
+
 def execute(op, arguments, options):
-    tensors = [leaf for leaf in pytree.tree_leaves((arguments, options)) if isinstance(leaf, torch.Tensor)]
+    mapped((tensors := []).append, (arguments, options))
     starts_here = any(isinstance(one, OnDevice) for one in tensors)
     target = options.get("device")
     ends_here = starts_here if target is None else torch.device(target).type == NAME
@@ -103,7 +111,7 @@ def execute(op, arguments, options):
     if target is not None:
         options["device"] = torch.device("cpu")
 
-    plain_arguments, plain_options = pytree.tree_map_only(OnDevice, lambda one: one.host, (arguments, options))
+    plain_arguments, plain_options = mapped(lambda one: getattr(one, "host", one), (arguments, options))
     with torch._C._AutoDispatchBelowAutograd():
         result = op(*plain_arguments, **plain_options)
     if torch.Tag.inplace_view in op.tags:  # the wrapper's own sizes must follow
@@ -115,7 +123,7 @@ def execute(op, arguments, options):
     def wrapped(one):
         return written[id(one)] if id(one) in written else OnDevice(one) if ends_here else one
 
-    return pytree.tree_map_only(torch.Tensor, wrapped, result)
+    return mapped(wrapped, result)
 
 
 class Factories(TorchDispatchMode):

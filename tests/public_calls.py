@@ -118,7 +118,10 @@ class Calls:
     def call_effective(self):
         image = self.field(GRAINS)
         stiffness = pf.effective(pf.LinearElastic(1 + image, 1.0), periodic=True)
-        return [pf.effective(image, {1: 1.0, 0: 0.1}).tensor, stiffness.tensor, pf.io.map_phases(image, {1: 2.0})]
+        grey, phases = self.field(0.2 + 0.8 * GRAINS), {1: 1.0, 0: 0.1}
+        mixed = pf.effective(grey, phases, smooth=True), pf.effective(grey, phases, smooth=True, poisson=0, expansion=1)
+        found = [pf.effective(image, phases).tensor, stiffness.tensor, pf.io.map_phases(image, {1: 2.0})]
+        return [*found, mixed[0].tensor, mixed[1].expansion]
 
     def call_files(self):
         solution = pf.solve(self.block())

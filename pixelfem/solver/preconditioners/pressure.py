@@ -31,8 +31,8 @@ class _Checkerboards:
         self, problem: Problem, axes: tuple[int, ...], excess: Tensor, push: Callable[[Tensor], Tensor]
     ) -> None:
         grid, is_active, mu = problem.grid, excess > 0, problem.material.fields(problem.values)[1]
-        index = sum(torch.arange(grid.cells[axis], device=mu.device).view(-1, *[1] * (-1 - axis)) for axis in axes)
-        self._sign = torch.as_tensor(1 - 2 * (index % 2)).to(mu.dtype)
+        lines = (torch.arange(grid.cells[axis], device=mu.device).view(-1, *[1] * (-1 - axis)) for axis in axes)
+        self._sign = (1 - 2 * (torch.add(*lines) % 2)).to(mu.dtype)
         strides = [1 if axis in axes else 2 for axis in range(-grid.ndim, 0)]
         self._shape = (1, 1, *(stride * count + 1 for stride, count in zip(strides, grid.cells, strict=True)))
         self._planes: Any = (0, 0, *(slice(0, -1, stride) for stride in strides))
