@@ -28,6 +28,12 @@ def _is_stepped(inside: Mask) -> Mask:
     return near[0] & near[1]
 
 
+def facet_nodes(index: tuple[Indices, ...], axes: list[int], grid: Grid) -> Indices:
+    """The nodes [F, corners] of the facets that start at `index` and extend along `axes`."""
+    strides = [math.prod(grid.shape[grid.ndim + axis + 1 :]) for axis in axes]
+    return np.ravel_multi_index(index, grid.shape)[:, None] + np.array(corners(grid.ndim - 1)) @ strides
+
+
 def rim_faces(nodes: Mask, inside: Mask, grid: Grid) -> tuple[Indices, Floats]:
     """The faces [F, corners] that have a voxel on one side only and all corners in `nodes`, and their areas.
 
@@ -40,11 +46,8 @@ def rim_faces(nodes: Mask, inside: Mask, grid: Grid) -> tuple[Indices, Floats]:
         axis = axis_of(direction)
         others = [other for other in range(-ndim, 0) if other != axis]
         padded = np.pad(inside, [(int(other == axis),) * 2 for other in range(-ndim, 0)])
-        firsts = np.ravel_multi_index(
-            np.nonzero(np.not_equal(*ends_along(padded, axis)) & elements_within(nodes, others)), grid.shape
-        )
-        strides = [math.prod(grid.shape[ndim + other + 1 :]) for other in others]
-        faces.append(firsts[:, None] + np.array(corners(ndim - 1)) @ strides)
+        index = np.nonzero(np.not_equal(*ends_along(padded, axis)) & elements_within(nodes, others))
+        faces.append(facet_nodes(index, others, grid))
     counts, found = [len(part) for part in faces], np.concatenate(faces)
     areas = grid.element_measure / np.array(grid.steps)
     if np.count_nonzero(counts) < 2 or not (stepped := _is_stepped(inside).ravel()[found].all(1)).any():

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from pixelfem._utils.tensors import moved, to_numpy
@@ -58,10 +57,6 @@ class Facets(NamedTuple):
 
         outward = areas * (is_filled(middles - reach) - is_filled(middles + reach))[..., None]
         return moved(torch.from_numpy(outward).mT, inside.device, self.weight.dtype)
-
-    def normals(self, inside: Tensor, grid: Grid) -> Tensor:
-        """Returns the unit normals [B, d, F] that point out of the elements `inside`; zero for the padding."""
-        return F.normalize(self.areas(inside, grid), eps=1e-30)
 
     def at_corners(self, field: Tensor) -> Tensor:
         """Returns the values [B, C, corners, F] of a nodal field."""

@@ -34,6 +34,11 @@ def sum_to_nodes(elements: Tensor, axes: int | Sequence[int] = 2) -> Tensor:
     return field
 
 
+def mean_to_nodes(elements: Tensor, inside: Tensor, axes: int | Sequence[int] = 2) -> Tensor:
+    """For each node, the mean over the elements `inside` around it, of a field that is zero in the others."""
+    return sum_to_nodes(elements, axes) / sum_to_nodes(inside.to(elements.dtype), axes).clamp(min=1)
+
+
 def mean_of_corners(nodes: Tensor, axes: int | Sequence[int] = 2) -> Tensor:
     """For each element, the mean of a nodal field."""
     for axis in _axes(axes):

@@ -4,7 +4,6 @@ Each facet between two elements stands for as much of the surface as their fills
 weighted by the fill, a pressure on these facets leaves a uniform stress in equilibrium.
 """
 
-import math
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from pixelfem._utils.tensors import moved, to_numpy
-from pixelfem.grid.element import corners
+from pixelfem.grid.faces import facet_nodes
 from pixelfem.grid.facets import Facets
 from pixelfem.grid.grid import Grid, axis_of, sign_of
 from pixelfem.grid.masks import Floats, elements_within, ends_along, refined, sum_to_nodes
@@ -94,8 +93,7 @@ def surface_facets(nodes: Tensor, fill: Tensor, grid: Grid, spreads: bool) -> tu
         chosen = torch.where(is_side, elements_within(nodes, others), elements_within(grown, others))
         chosen = chosen & ((jumps != 0) | sum_to_nodes(is_partial, [axis]))
         index = np.nonzero(to_numpy(chosen.any(0)))
-        strides = [math.prod(grid.shape[ndim + other + 1 :]) for other in others]
-        numbers.append(np.ravel_multi_index(index, grid.shape) + (np.array(corners(ndim - 1)) @ strides)[:, None])
+        numbers.append(facet_nodes(index, others, grid).T)
 
         around = np.zeros((*slopes.shape[:2], len(index[0])))
         for shift in (-1, 0):

@@ -23,7 +23,7 @@ from pixelfem.grid import regions
 from pixelfem.grid.element import integrate_on_facets
 from pixelfem.grid.facets import Facets
 from pixelfem.grid.grid import DIRECTIONS, Grid, axes_text
-from pixelfem.grid.masks import elements_within, sum_to_nodes
+from pixelfem.grid.masks import elements_within, mean_to_nodes, sum_to_nodes
 from pixelfem.grid.partial import surface_facets
 from pixelfem.grid.raster import Rim
 from pixelfem.grid.regions import Place
@@ -243,9 +243,7 @@ class Conditions:
             if self.fill is None:
                 return shares
             # Off the surface, a node that only a sliver holds must not get a whole share.
-            fills = sum_to_nodes(self.fill, self.grid.ndim) / sum_to_nodes(1.0 * self.inside, self.grid.ndim).clamp(
-                min=1
-            )
+            fills = mean_to_nodes(self.fill, self.inside, self.grid.ndim)
             is_on_surface = per_problem(regions.count(nodes & (weights[:, 0] <= 0)) == 0, shares)
             weights = torch.where(is_on_surface, shares, shares * fills[:, None])
         return weights / per_problem(weights.flatten(1).sum(1), weights)

@@ -69,6 +69,8 @@ def on_finer_grid(data: Any, grid: Grid, factor: int) -> Any:
 
 def _reaching(given: Boundary, finer: Boundary, fill: Tensor, grid: Grid, factor: int) -> Boundary:
     """A loaded place keeps the partly filled pixels that it took in, though not their faces on the grid's sides."""
+    if not given.conditions:
+        return finer
     place = locate(given.where, grid, fill, given.label)
     if place.side or place.ends is not None or {*given.conditions} & {*prescribed_keys(1), *prescribed_keys(3)}:
         return finer
@@ -76,7 +78,7 @@ def _reaching(given: Boundary, finer: Boundary, fill: Tensor, grid: Grid, factor
     inner = (..., *[slice(1, -1)] * grid.ndim)
     nodes = nodes.expand_as(wider).clone()
     nodes[inner] = wider[inner]
-    return replace(finer, where=nodes) if given.conditions else finer
+    return replace(finer, where=nodes)
 
 
 def rebuilt(make: Callable[..., Any], arguments: dict[str, Any], grid: Grid, factor: int) -> Any:

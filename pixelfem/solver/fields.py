@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from itertools import combinations
-from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -100,7 +99,7 @@ class Fields:
             return stress
         return (stress + _times_transpose(stress, _matrix(point))) / (1 + reference.dilation(point))[:, None, None]
 
-    def _spurious_and_thermal(self) -> Any:
+    def _spurious_and_thermal(self) -> Tensor | None:
         """What the law's normal stresses have beyond the true ones, or None."""
         problem, material = self.problem, self.material
         thermal = self._within_body(problem._thermal.pressure) if problem._thermal else None
@@ -114,10 +113,10 @@ class Fields:
         return thermal + _checkerboard(pressure, lam.expand(-1, *problem.grid.cells))
 
     def stress(self) -> Tensor:
-        return self._shown(self._own_stress())
+        return self._shown(self._own_stress(self._spurious_and_thermal()))
 
-    def _own_stress(self) -> Tensor:
-        stress, excess = self._within_body(self._mean(self._cauchy)), self._spurious_and_thermal()
+    def _own_stress(self, excess: Tensor | None) -> Tensor:
+        stress = self._within_body(self._mean(self._cauchy))
         if excess is None:
             return stress
         ndim = self.problem.grid.ndim
@@ -131,11 +130,12 @@ class Fields:
 
     def stress_parts(self) -> tuple[list[Tensor], list[Tensor]]:
         """The three normal stresses, and the shear stresses xy, or xy, xz and yz. Each sliver keeps its own."""
-        stress, ndim = self._own_stress(), self.problem.grid.ndim
+        excess = self._spurious_and_thermal()
+        stress, ndim = self._own_stress(excess), self.problem.grid.ndim
         normal = list(stress.diagonal(0, 1, 2).unbind(-1))
         if ndim < 3:
             across = self._within_body(self._mean(self.material.normal_stress))
-            excess = self._spurious_and_thermal() if getattr(self.material, "plane", "") == "strain" else None
+            excess = excess if getattr(self.material, "plane", "") == "strain" else None
             normal.append(across if excess is None else across - excess)
         return normal, [stress[:, i, j] for i, j in combinations(range(ndim), 2)]
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from pixelfem._utils.limits import bytes_per_node, require_memory
-from pixelfem._utils.tensors import uncompiled
+from pixelfem._utils.tensors import per_problem, uncompiled
 from pixelfem.errors import InputError, PixelfemWarning
 from pixelfem.grid.grid import DIRECTIONS
 from pixelfem.problem.problem import Problem
@@ -52,7 +52,7 @@ class Trend(NamedTuple):
         values = [torch.where(is_none, 0, value) for value in values]
         last, step = values[-1], values[-1] - values[-2]
         gain = (values[-2] - values[-3]) / step if len(values) > 2 else torch.full_like(last, _ASSUMED_GAIN)
-        size = last.abs().reshape(len(last), -1).amax(1).reshape(-1, *[1] * (last.dim() - 1))
+        size = per_problem(last.abs().reshape(len(last), -1).amax(1), last)
         limit = torch.where(
             gain >= _LEAST_GAIN, last + step / (gain.clamp(_LEAST_TRUSTED_GAIN, _MOST_GAIN) - 1), math.nan
         )

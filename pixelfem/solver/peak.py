@@ -17,7 +17,7 @@ from pixelfem.errors import InputError
 from pixelfem.grid.corners import REACH, has_corner
 from pixelfem.grid.element import corners
 from pixelfem.grid.grid import Grid, sign_of
-from pixelfem.grid.masks import Floats, Indices, Mask, sum_to_nodes
+from pixelfem.grid.masks import Floats, Indices, Mask, mean_to_nodes
 from pixelfem.grid.partial import slopes_of
 from pixelfem.solver.fields import SAME_MATERIAL, Fields, von_mises
 
@@ -195,8 +195,7 @@ def _of_u(fields: Fields) -> Peak:
     sizes = u[:, 0] if problem.components == 1 else torch.linalg.vector_norm(u.movedim(1, -1), dim=-1)
     counts = problem.domain[:, 0]
     if problem.fill is not None:
-        ndim = problem.grid.ndim
-        shares = sum_to_nodes(problem.fill, ndim) / sum_to_nodes(problem.inside.to(u.dtype), ndim).clamp(min=1)
+        shares = mean_to_nodes(problem.fill, problem.inside, problem.grid.ndim)
         counts = (counts & problem.fixed.any(1)) | (shares >= shares.flatten(1).amax(1).min() / 2)
     value, numbers = torch.where(counts, sizes, -torch.inf).flatten(1).max(1)
     at = moved(torch.from_numpy(problem.grid.nodes(to_numpy(numbers))), u.device, u.dtype)
