@@ -1,9 +1,13 @@
 """Errors against the continuum, and what the enhanced element costs."""
 
+import json
 import math
+import os
+import sys
 from functools import partial
 
 import numpy as np
+import problems
 import pytest
 import shapes
 import torch
@@ -82,7 +86,27 @@ def cylinder(smooth):
     return "; ".join(f"{one.square().mean().sqrt():.2%}, {one.max():.2%}" for one in errors)
 
 
+def thin_beams():
+    """Their depth does not fit the grid. Timoshenko's beam sags by 4031."""
+    edges, options = {3: {"ux": 0, "uy": 0}, 1: {"force": (0, -1)}}, {"smooth": True, "element": "enhanced"}
+    outline, sheet = [(0, 0), (10, 0), (10, 1), (0, 1)], pf.LinearElastic.from_young(1.0, 0.3, "stress")
+    beams = (pf.Problem.from_polygon(outline, sheet, edges, spacing=1 / depth, **options) for depth in (4.5, 8.5))
+    return percent(*(shapes.tip(pf.solve(beam)) / 4031 - 1 for beam in beams))
+
+
+def small_hole():
+    return percent(float(pf.solve(shapes.kirsch_plate(7, (0.4, 0.7))).peak().value) / 3 - 1)
+
+
+def loaded_bore():
+    sheet, bore = pf.LinearElastic.from_young(1.0, 0.3, "stress"), {"holes": {"pressure": 1}}
+    options = {"smooth": True, "element": "enhanced"}
+    tubes = (pf.Problem.from_polygon(shapes.ring(), sheet, bore, shape=nodes, **options) for nodes in (64, 128, 256))
+    return percent(*(float(pf.solve(tube).peak("principal").value) * 0.6 - 1 for tube in tubes))
+
+
 CASES = {
+    **{case.__name__: [str, case] for case in (thin_beams, small_hole, loaded_bore)},
     "cantilever, image": [partial(cantilevers, 2, element) for element in ELEMENTS],
     "cantilever, volume": [partial(cantilevers, 3, element) for element in ELEMENTS],
     **{case.__name__: [partial(case, element) for element in ELEMENTS] for case in (rubber, cook, block)},
@@ -148,6 +172,21 @@ def test_solve(measure, record, threads, body, poisson, method):
     assert solution.converged.all()
 
 
+def bytes_per_element(ndim):
+    pf.solve(shapes.cantilever(0.499, 2, ndim))
+    before = problems.reset_peak_memory()
+    solution = pf.solve(sheared(0.499, ndim))
+    return (problems.memory("VmHWM") - before) / math.prod(solution.problem.grid.cells)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads the peak memory from /proc")
+@pytest.mark.parametrize("ndim", [2, 3])
+def test_memory(record, monkeypatch, ndim):
+    monkeypatch.setenv("PYTHONPATH", os.path.dirname(shapes.__file__), prepend=os.pathsep)
+    record(("memory", ndim), figure := problems.in_fresh_process(__file__, ndim))
+    assert figure > 0
+
+
 def tables(figures):
     errors = [["Case", "Default", "Enhanced or smooth"]]
     errors += [[case, *figures["error", case]] for case in CASES if ("error", case) in figures]
@@ -166,4 +205,10 @@ def tables(figures):
                 row.append(", ".join(str(figures[body, ratio, method, "iterations"]) for ratio in RATIOS[1:]))
                 row.append(", ".join(f"{figures[body, ratio, method]:.1f}" for ratio in RATIOS[1:]))
         solves += [row] * (len(row) == 5)
-    return [errors, costs, solves]
+    sizes = [["Filled cell, dimensions", "Bytes per element"]]
+    sizes += [[str(ndim), f"{figures['memory', ndim]:.0f}"] for ndim in (2, 3) if ("memory", ndim) in figures]
+    return [errors, costs, solves, sizes]
+
+
+if __name__ == "__main__":
+    print(json.dumps(bytes_per_element(*json.loads(sys.argv[1]))))
