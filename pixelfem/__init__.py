@@ -13,6 +13,7 @@ from pixelfem.nn import Model
 from pixelfem.ops.library import build_info
 from pixelfem.problem import Problem
 from pixelfem.problem.boundary import Boundary
+from pixelfem.problem.family import Family
 from pixelfem.problem.periodic import Periodic
 from pixelfem.problem.weak_form import energy, residual
 from pixelfem.solver.estimate import estimate_error
@@ -30,6 +31,7 @@ __all__ = [
     "ConvergenceError",
     "Diffusion",
     "Effective",
+    "Family",
     "Grid",
     "Hyperelastic",
     "InputError",

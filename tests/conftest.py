@@ -110,3 +110,9 @@ def threads():
     before = torch.get_num_threads()
     yield torch.set_num_threads
     torch.set_num_threads(before)
+
+
+@pytest.fixture
+def short_accounts(monkeypatch):
+    monkeypatch.setattr("pixelfem.training.evaluation.EVALUATED_BATCHES", 2)
+    monkeypatch.setattr("pixelfem.training.families._MOST", 16)

@@ -9,8 +9,9 @@ matplotlib.use("agg")
 
 @pytest.fixture
 def run(tmp_path):
-    def main(name):
-        result = runpy.run_path(Path(__file__).parent.parent / f"examples/{name}.py")["main"](tmp_path / "figure.png")
+    def main(name, **options):
+        script = runpy.run_path(Path(__file__).parent.parent / f"examples/{name}.py")
+        result = script["main"](tmp_path / "figure.png", **options)
         assert (tmp_path / "figure.png").stat().st_size > 5000
         return result
 

@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -13,6 +13,7 @@ from pixelfem._utils.tensors import has_float64, moved, per_problem
 from pixelfem.bayes.moments import Moments
 from pixelfem.bayes.network import BayesianNetwork
 from pixelfem.errors import InputError
+from pixelfem.nn.family_network import FamilyNetwork
 from pixelfem.nn.model import Model, batches_of, chunks
 from pixelfem.nn.sources import Source
 from pixelfem.nn.verdict import with_field_checks
@@ -23,6 +24,9 @@ from pixelfem.solver.solution import Solution, Spread
 
 SAMPLES = 50
 _TWO_SIGMA = math.erf(math.sqrt(2))
+# The pattern is not exact, so errors over deviations have heavier tails than a Gaussian. On generated polygons and
+# microstructure, this brings the coverage of two deviations back to about 95%.
+_WIDENING = 1.1
 
 
 class BayesianModel(Model):
@@ -53,10 +57,10 @@ class BayesianModel(Model):
             steps: as for `Model.predict`.
             samples: the number of draws.
             seed: selects the draws.
-            check: as for `Model.predict`.
+            check: as for `Model.predict`. The spread takes an error estimate either way.
 
         Returns:
-            A `Solution` with `std`.
+            A `Solution` with `std`. The posterior gives its pattern, and each problem's error estimate its size.
 
         Raises:
             InputError: the model does not serve this physics, grid or dimension.
@@ -66,8 +70,7 @@ class BayesianModel(Model):
     def _by_network(
         self, problem: Problem, steps: int | None, samples: int = SAMPLES, seed: int = 0
     ) -> tuple[Outcome, Spread]:
-        if not isinstance(samples, int) or samples < 2 or not isinstance(seed, int) or not 0 <= seed < 2**63:
-            raise InputError(f"samples is {samples!r} and seed {seed!r}; pass whole numbers, with 2 samples or more")
+        _check_draws(samples, seed)
         (at_mean, _), moments = super()._by_network(problem, steps), Moments()
         counts = at_mean.iterations if steps else self.network.inner.sampled_steps(at_mean.iterations)
         draws = _Draws(
@@ -80,10 +83,36 @@ class BayesianModel(Model):
             problem.free, per_problem(u.abs().flatten(1).amax(1), u), 0
         )
         outcome = draws.at_mean._replace(u=u, status=with_field_checks(at_mean.status, u, problem))
-        return outcome, Spread(torch.hypot(moments.std, output_noise), draws.calibration, draws.std_of)
+        raw = torch.hypot(moments.std, output_noise)
+        if self.network.per_problem and len(problem):
+            factors = _WIDENING * _error_over_spread(u, raw, problem)
+            draws = replace(draws, mean=u, factors=torch.where(factors.isfinite(), factors, draws.calibration))
+        return outcome, Spread(raw, draws.calibration, draws.std_of, draws.factors)
+
+    @torch.no_grad()
+    def field_std(self, samples: int = SAMPLES, seed: int = 0, /, **parameters: Any) -> Tensor:
+        """Returns the standard deviation of `field`, [B, C, nodes], without building a `Problem`.
+
+        So no member has an error estimate of its own, and all share the factor that `calibrate` sets.
+
+        Args:
+            samples: the number of draws, by position.
+            seed: selects them, by position.
+            **parameters: as for `field`.
+
+        Raises:
+            InputError: as for `field`.
+        """
+        _check_draws(samples, seed)
+        table, moments = self._table(parameters)[1], Moments()
+        with full_precision(table.device):
+            for network in self.network.draws(samples, seed):
+                moments.add(cast(FamilyNetwork, network).answer(table))
+        return moments.std * float(self.network.calibration)
 
     def calibrate(self, problems: Source | Iterable[Problem], samples: int = SAMPLES) -> "BayesianModel":
-        """Sets the one factor on the spread, from each problem's error estimate and no solved field.
+        """Sets the one factor for spreads that have no error estimate of their own: those of `field_std`, and all from
+        a file of version 1. Training ends with this. It takes each problem's estimate, and no solved field.
 
         If a problem's errors were Gaussian, with the spread's pattern and the estimated RMS, two calibrated deviations
         would then cover 95.4% of the unknowns of these `problems`. It draws `samples` weights, and returns the model.
@@ -93,15 +122,24 @@ class BayesianModel(Model):
             problem = problem.to(torch.float64) if has_float64(problem.device) else problem
             solution = self._answer(problem, None, samples=samples, check=False)
             assert solution.raw_std is not None
-            nodes = problem.domain.flatten(1).sum(1) * problem.components
-            spread = (solution.raw_std.square().flatten(1).sum(1) / nodes).sqrt()
-            ratios += (estimate_error(solution.u, problem) / spread).tolist()
+            ratios += _error_over_spread(solution.u, solution.raw_std, problem).tolist()
             weights += problem.free.flatten(1).sum(1).tolist()
         usable = [pair for pair in zip(ratios, weights, strict=True) if 0 < pair[0] < math.inf]
         factor = _covering_factor(*torch.tensor(usable, dtype=torch.float64, device="cpu").T) if usable else 1.0
         self.network.calibration.fill_(factor)
         self.report["calibration"] = {"factor": factor, "problems": len(usable)}
         return self
+
+
+def _check_draws(samples: int, seed: int) -> None:
+    if not isinstance(samples, int) or samples < 2 or not isinstance(seed, int) or not 0 <= seed < 2**63:
+        raise InputError(f"samples is {samples!r} and seed {seed!r}; pass whole numbers, with 2 samples or more")
+
+
+def _error_over_spread(u: Tensor, std: Tensor, problem: Problem) -> Tensor:
+    """[B], both as RMS over the domain."""
+    nodes = problem.domain.flatten(1).sum(1) * problem.components
+    return estimate_error(u, problem) / (std.square().flatten(1).sum(1) / nodes).sqrt()
 
 
 def _covering_factor(ratios: Tensor, weights: Tensor) -> float:
@@ -123,6 +161,8 @@ class _Draws:
     samples: int
     seed: int
     calibration: float
+    mean: Tensor | None = None
+    factors: Tensor | None = None  # on each problem's departures from the mean, in place of `calibration`
 
     def fields(self) -> Iterator[Tensor]:
         problem, parts = self.problem, list(chunks(self.problem))
@@ -136,8 +176,11 @@ class _Draws:
     def std_of(self, quantity: Any) -> Any:
         moments: dict[str | None, Moments] = {}
         for field in self.fields():
+            if self.mean is not None and self.factors is not None:
+                field = torch.addcmul(self.mean, field - self.mean, per_problem(self.factors, field))
             value = quantity(Solution._rounded(self.problem, self.at_mean._replace(u=field)))
             for key, part in value.items() if isinstance(value, dict) else [(None, value)]:
                 moments.setdefault(key, Moments()).add(part)
-        spreads = {key: self.calibration * one.std for key, one in moments.items()}
+        factor = self.calibration if self.factors is None else 1.0
+        spreads = {key: factor * one.std for key, one in moments.items()}
         return spreads.get(None, spreads)

@@ -68,6 +68,8 @@ class BayesianNetwork(Network):
         self.register_buffer("calibration", zero + 1)
         self.register_buffer("largest_rho", zero)
         self.problem_count = 1
+        # Whether a spread is scaled by its problem's error estimate. Files of version 1 have `calibration` alone.
+        self.per_problem = False
 
     @property
     def physics(self) -> str:
@@ -78,12 +80,15 @@ class BayesianNetwork(Network):
         return self.inner.trained_steps
 
     def settings(self) -> dict[str, Any]:
-        return {"kind": self.inner.kind, "settings": self.inner.settings(), "output_noise": self.output_noise}
+        inner = {"kind": self.inner.kind, "settings": self.inner.settings(), "output_noise": self.output_noise}
+        return inner | ({"per_problem": True} if self.per_problem else {})
 
     @classmethod
     def from_settings(cls, settings: dict[str, Any], module: nn.Module | None) -> "BayesianNetwork":
         inner = NETWORKS[settings["kind"]].from_settings(settings["settings"], module)
-        return cls(inner, Bayes(spread=PAPER_SPREAD, output_noise=float(settings["output_noise"])))
+        network = cls(inner, Bayes(spread=PAPER_SPREAD, output_noise=float(settings["output_noise"])))
+        network.per_problem = bool(settings.get("per_problem"))
+        return network
 
     def check(self, problem: Problem) -> None:
         self.inner.check(problem)
@@ -98,6 +103,7 @@ class BayesianNetwork(Network):
     def parameter_groups(self, rate: float) -> list[dict[str, Any]]:
         spreads = [self.log_residual_noise, *(layer.rho for layer in flipout_layers(self).values())]
         means = [one for one in self.parameters() if one.requires_grad and all(one is not other for other in spreads)]
+        rate *= self.inner.trains_means
         return [{"params": means, "lr": rate}, {"params": spreads, "lr": _SPREAD_RATE, "rotated": False}]
 
     def facts(self) -> dict[str, float]:
@@ -155,8 +161,13 @@ class BayesianNetwork(Network):
         network, generator = copy.deepcopy(self.inner).eval(), torch.Generator("cpu").manual_seed(seed)
         posteriors = [(layer.weight.detach(), layer.spread.detach()) for layer in flipout_layers(self.inner).values()]
         targets = [layer.weight.detach() for layer in flipout_layers(network).values()]
-        for _ in range(count):
+        for number in range(count):
+            # In opposite pairs, the draws add next to no noise to their mean.
+            is_mirrored = self.per_problem and number % 2
             for (mean, spread), target in zip(posteriors, targets, strict=True):
-                draw = torch.randn(mean.shape, generator=generator, dtype=torch.float32, device="cpu")
-                torch.addcmul(mean, spread, draw.to(mean), out=target)
+                if is_mirrored:
+                    torch.lerp(target, mean, 2.0, out=target)
+                else:
+                    draw = torch.randn(mean.shape, generator=generator, dtype=torch.float32, device="cpu")
+                    torch.addcmul(mean, spread, draw.to(mean), out=target)
             yield network

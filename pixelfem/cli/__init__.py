@@ -11,12 +11,14 @@ import click
 
 from pixelfem._utils.limits import is_out_of_memory
 from pixelfem.cli.effective import effective
+from pixelfem.cli.evaluate import evaluate
 from pixelfem.cli.info import info
 from pixelfem.cli.init import init
 from pixelfem.cli.predict import predict
 from pixelfem.cli.reproduce import reproduce
 from pixelfem.cli.segment import segment
 from pixelfem.cli.solve import solve
+from pixelfem.cli.sweep import sweep
 from pixelfem.cli.train import train
 from pixelfem.errors import ConvergenceError, InputError, TrainingDiverged
 
@@ -48,7 +50,7 @@ def _fail(message: str, status: int) -> NoReturn:
 
 @click.group(
     cls=_Program,
-    commands=[init, solve, effective, train, predict, reproduce, info, segment],
+    commands=[init, solve, effective, train, predict, sweep, evaluate, reproduce, info, segment],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(package_name="pixelfem")

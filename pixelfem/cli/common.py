@@ -176,7 +176,7 @@ class Summary:
         if self.overconfident:
             message = (
                 f"the estimated error of {self.overconfident} of the problems is above two deviations; trust that "
-                "estimate, or call model.calibrate(problems) in Python with problems of this kind"
+                "estimate, or let `pixelfem train FILE --start MODEL --steps 0` scale the model's spread per problem"
             )
             warnings.warn(message, PixelfemWarning, stacklevel=2)
         if as_json:

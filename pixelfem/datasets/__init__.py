@@ -31,6 +31,27 @@ def _mixture(physics: str) -> list[Dataset]:
     return [shapes("mixed", physics, grid, seed=1_000_000 + index) for index, grid in enumerate(_MIXED_GRIDS)]
 
 
+_HARD = [
+    ("microstructure", (64, 64)),
+    ("polygons", (64, 64)),
+    ("microstructure", (49, 70)),
+    ("slender", (9, 161)),
+    ("microstructure", (64, 64)),
+    ("mixed", (65, 65)),
+    ("microstructure", (65, 40)),
+    ("slender", (130, 6)),
+    ("microstructure", (64, 64)),
+    ("mixed", (100, 120)),
+    ("microstructure", (64, 64)),
+    ("slender", (16, 200)),
+]
+
+
+def _hard_mixture() -> list[Dataset]:
+    """What the shipped elasticity model goes on to learn from."""
+    return [shapes(name, "linear-elasticity", grid, seed=2_000_000 + index) for index, (name, grid) in enumerate(_HARD)]
+
+
 _NAMED: dict[str, Callable[[], Problem | Dataset | list[Dataset]]] = {
     **{name: partial(paper_set, name) for name in PAPER_SETS},
     "d2-sample": lambda: paper_set("d2")[::751],
@@ -38,6 +59,8 @@ _NAMED: dict[str, Callable[[], Problem | Dataset | list[Dataset]]] = {
     "l-shape": l_shape,
     "mixed-diffusion": partial(_mixture, "diffusion"),
     "mixed-elasticity": partial(_mixture, "linear-elasticity"),
+    "hard-elasticity": _hard_mixture,
+    "grains-sample": partial(shapes, "microstructure", "linear-elasticity", count=256, seed=3_000_000),
 }
 NAMES = tuple(_NAMED)
 

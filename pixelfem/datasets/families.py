@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from pixelfem.datasets import outlines
 from pixelfem.datasets.generated import Array, Dataset, Draft, Outline, profile
+from pixelfem.datasets.microstructure import log_uniform, pattern, smooth_noise
 from pixelfem.errors import InputError
 from pixelfem.grid.masks import Mask, largest_parts
 from pixelfem.grid.raster import Trace
@@ -18,7 +19,7 @@ from pixelfem.materials.paper import paper_material
 
 LARGEST_POISSON = 0.45
 LARGEST_STRAIN = 0.3
-_FEWEST_NODES = 12
+_FEWEST_NODES, _FEWEST_ACROSS_A_STRIP = 12, 4
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,8 @@ class Family:
     pores: float = 0.0  # many small holes, as in a micrograph
     sources: float = 0.0
     more_edges: float = 0.0  # for each edge past the first two, that it has a condition as well
+    grains: bool = False  # two phases as in a scan, with a contrast of at least a hundredth of the largest
+    strip: bool = False  # along the longer side, held at one end and loaded at the other
 
 
 FAMILIES = {
@@ -45,23 +48,16 @@ FAMILIES = {
     "porous": Family(rectangle=1, pores=1),
     "loads": Family(sources=1, more_edges=0.5),
     "mixed": Family(0.3, 0.25, 0.4, 0.55, 3, 300.0, 0.12, 0.25, 0.12),
+    "microstructure": Family(rectangle=1, contrast=2000.0, more_edges=0.1, grains=True),
+    "slender": Family(phases=0.2, contrast=10.0, sources=0.2, strip=True),
 }
-
-
-def _smooth_noise(random: Generator, shape: tuple[int, ...], wavelength: float) -> Array:
-    """A sum of plane waves, with unit variance."""
-    count = 24
-    numbers = random.normal(size=(2, count)) * (2 * math.pi / wavelength / math.sqrt(2))
-    down = np.arange(shape[0])[:, None] * numbers[0] + random.uniform(0, 2 * math.pi, count)
-    across = numbers[1][:, None] * np.arange(shape[1])
-    return (np.cos(down) @ np.cos(across) - np.sin(down) @ np.sin(across)) * math.sqrt(2 / count)
 
 
 def _inclusions(random: Generator, shape: tuple[int, ...]) -> Mask:
     """A few ellipses, boxes and layers, or blobs of any size."""
     if random.random() < 0.5:
-        wavelength = math.exp(random.uniform(math.log(10), math.log(max(shape))))
-        return _smooth_noise(random, shape, wavelength) > random.uniform(-0.7, 0.7)
+        wavelength = log_uniform(random, 10, max(shape))
+        return smooth_noise(random, shape, wavelength) > random.uniform(-0.7, 0.7)
     rows, columns = np.arange(shape[0])[:, None], np.arange(shape[1])
     covered = np.zeros(shape, dtype=bool)
     for _ in range(random.integers(1, 7)):
@@ -94,7 +90,9 @@ class Shapes(Dataset):
 
     def draw_polygon(self, number: int, random: Generator) -> Any:
         kind, family = random.random(), self.family
-        if kind < family.rectangle:
+        if family.strip:
+            vertices = self._strip(random)
+        elif kind < family.rectangle:
             vertices = np.array([[0.0, 0], [1, 0], [1, 1], [0, 1]])
         elif kind < family.rectangle + family.concave:
             vertices = outlines.concave(random, int(random.integers(5, 13)))
@@ -105,11 +103,21 @@ class Shapes(Dataset):
         holes = holes if random.random() < family.holes else 0
         return outlines.with_holes(random, vertices * extent, holes, max(0.04 * extent.min(), 2 * self.grid.steps[0]))
 
+    def _strip(self, random: Generator) -> Array:
+        """Its first and third edges are its ends. Half of them fill the grid, and the others taper and slant."""
+        least = (_FEWEST_ACROSS_A_STRIP - 1) / (min(self.shape) - 1)
+        depths = np.ones(2) if random.random() < 0.5 else random.uniform(least, 1, 2)
+        low = (1 - depths) * random.random(2)
+        vertices = np.array([[0, low[0] + depths[0]], [0, low[0]], [1, low[1]], [1, low[1] + depths[1]]])
+        return vertices if self.shape[1] >= self.shape[0] else vertices[::-1, ::-1]
+
     def draw_problem(self, index: int, outline: Outline, draft: Draft, random: Generator) -> None:
         inside, traces = self._porous(outline, random) if random.random() < self.family.pores else outline
         self._draw_material(inside, draft, random)
         corners, start = len(traces), int(random.integers(len(traces)))
-        if len(traces[start].ends) < 3:  # too short to hold a body well
+        if self.family.strip:
+            start -= start % 2
+        elif len(traces[start].ends) < 3:  # too short to hold a body well
             start = int(np.argmax([len(trace.ends) for trace in traces]))
         first, *others = traces[start:] + traces[:start]
         if self.physics == NeoHookean.physics:
@@ -120,13 +128,13 @@ class Shapes(Dataset):
         (self._heat if len(draft.load) == 1 else self._push)(first, chosen, draft, random)
         if random.random() < self.family.sources:
             for load in draft.load:
-                source = random.normal() + random.random() * _smooth_noise(random, inside.shape, max(self.shape))
+                source = random.normal() + random.random() * smooth_noise(random, inside.shape, max(self.shape))
                 load += _corners_of(source * inside) * (self.grid.element_measure / 4)
 
     def _porous(self, outline: Outline, random: Generator) -> Outline:
         """The largest part that the pores leave, if it still reaches every edge."""
         for _ in range(8):
-            solid = _smooth_noise(random, outline.inside.shape, random.uniform(10, 24)) < random.uniform(0.4, 1.2)
+            solid = smooth_noise(random, outline.inside.shape, random.uniform(10, 24)) < random.uniform(0.4, 1.2)
             inside = largest_parts(outline.inside & solid)
             nodes = _corners_of(inside)
             kept = [nodes[trace.ends].all(1) for trace in outline.traces]
@@ -140,7 +148,10 @@ class Shapes(Dataset):
     def _draw_material(self, inside: Mask, draft: Draft, random: Generator) -> None:
         family, phase, count = self.family, np.zeros(inside.shape, dtype=np.intp), 1
         moduli = np.ones(1)
-        if random.random() < family.phases:
+        if family.grains:
+            phase, count = pattern(random, inside.shape).astype(np.intp), 2
+            moduli = np.array([100 ** random.random() ** 2 / family.contrast, 1])
+        elif random.random() < family.phases:
             count = int(random.integers(2, family.most_phases + 1))
             for number in range(1, count):
                 phase[_inclusions(random, inside.shape)] = number
@@ -163,12 +174,12 @@ class Shapes(Dataset):
     def _push(self, first: Trace, others: list[Trace], draft: Draft, random: Generator) -> None:
         """The first edge is clamped, or it is a roller and the second one holds the other component."""
         normal = int(np.ptp(first.points, axis=(0, 1)).argmin())
-        rolls = random.random() < 0.3
+        rolls, moved = random.random() < 0.3, 0.75 if self.family.grains else 0.4
         for component in [normal] if rolls else [0, 1]:
             draft.prescribe(component, first, 0.0)
         for trace in others:
             for component in range(2):
-                if random.random() < 0.4 or (rolls and component != normal and trace is others[0]):
+                if random.random() < moved or (rolls and component != normal and trace is others[0]):
                     draft.prescribe(component, trace, profile(random, trace, -0.01, 0.01))
                 else:
                     draft.apply(component, trace, profile(random, trace, -0.01, 0.01))
@@ -209,7 +220,8 @@ def shapes(
     """
     if family not in FAMILIES:
         raise InputError(f"unknown family {family!r}; choose one of: {', '.join(FAMILIES)}")
-    if len(shape) != 2 or min(shape) < _FEWEST_NODES or count < 1:
-        raise InputError(f"a family needs a shape (H, W) of {_FEWEST_NODES} nodes a side or more, and a positive count")
+    fewest = _FEWEST_ACROSS_A_STRIP if FAMILIES[family].strip else _FEWEST_NODES
+    if len(shape) != 2 or min(shape) < fewest or max(shape) < _FEWEST_NODES or count < 1:
+        raise InputError(f"a family needs a shape (H, W) of {fewest} nodes a side or more, and a positive count")
     physics, polygons = paper_material(physics).physics, max(256, (1 << 23) // math.prod(shape))
     return Shapes(family, physics, (shape[0], shape[1]), seed, FAMILIES[family], count, min(polygons, 2048))

@@ -2,6 +2,7 @@
 
 from pixelfem.io.effective_files import write_effective
 from pixelfem.io.export import write_solution
+from pixelfem.io.family_file import read_family
 from pixelfem.io.image_fields import map_phases, painted_nodes
 from pixelfem.io.images import read_image, read_volume
 from pixelfem.io.markers import from_markers, to_markers, write_markers
@@ -14,6 +15,7 @@ __all__ = [
     "map_phases",
     "open_problems",
     "painted_nodes",
+    "read_family",
     "read_image",
     "read_problem",
     "read_volume",

@@ -1,7 +1,7 @@
 """The problem file: TOML that puts materials and conditions on an image, a volume or a polygon."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
@@ -24,6 +24,7 @@ from pixelfem.io.bodies import Blended, FieldOf, Whole
 from pixelfem.io.calibration import Calibration
 from pixelfem.io.file_conditions import vector_text
 from pixelfem.io.file_materials import OWN_KEYS, SHARED_KEYS, Materials
+from pixelfem.io.file_ranges import refuse_ranges
 from pixelfem.io.image_fields import checked_refinement, corners_of
 from pixelfem.io.images import read_scan
 from pixelfem.io.phases import Segmentation, is_colour, segment
@@ -46,6 +47,9 @@ _KEYS = ("version", "physics", "image", "polygon", "holes", "pixel_size", "refin
 _FOR_SOLIDS = ("plane", "temperature", "reference_temperature")
 
 
+Entries = dict[Any, Any]
+
+
 def _is_threshold(value: Any) -> bool:
     return is_finite(value) or is_list(value) or (isinstance(value, str) and value.strip().lower().startswith("otsu"))
 
@@ -63,8 +67,11 @@ class Loaded(NamedTuple):
 
 
 class _File:
-    def __init__(self, path: PathLike, physics: str | None) -> None:
-        entries, self.folder = read_toml(path), Path(path).parent
+    def __init__(
+        self, path: PathLike, physics: str | None, entries: Entries | None = None, kept: Entries | None = None
+    ) -> None:
+        refuse_ranges(entries := entries or read_toml(path))
+        self.folder, self._kept = Path(path).parent, {} if kept is None else kept
         if (version := entries.get("version", 1)) != FORMAT_VERSION or isinstance(version, bool):
             raise InputError(
                 f"version is {version!r}, not the number {FORMAT_VERSION}; correct it, or upgrade pixelfem"
@@ -94,6 +101,12 @@ class _File:
         self.pixel_size = top.get("pixel_size", _is_size, "a positive number, or one for each of x, y and z", None)
         self.ndim, self.smooth = 2, top.flag("smooth", False)
         self._heated: Solution | None = None
+
+    def _once(self, key: Any, make: Callable[[], Any]) -> Any:
+        """For what no number of a family changes."""
+        if key not in self._kept:
+            self._kept[key] = make()
+        return self._kept[key]
 
     def _settle_dimension(self, ndim: int) -> None:
         self.ndim, kind = ndim, "a volume" if ndim == 3 else "an image"
@@ -131,14 +144,14 @@ class _File:
         if is_finite(given := self.top.get("temperature", lambda one: is_finite(one) or isinstance(one, str), wanted)):
             return given - reference
         with about(path := self.top.path("temperature", self.folder)):
-            if (file := _File(path, None)).components != 1:
+            if (file := self._once("heat file", lambda: _File(path, None))).components != 1:
                 self.top.fail(f'a temperature needs physics = "diffusion", and this file has {file.physics}')
-            heat = file.load().problem
+            heat = self._once("heat", file.load).problem
             own, solids = ([*one.origin, *one.lengths] for one in (heat.grid, grid))
             if heat.shape != grid.shape or not np.allclose(own, solids, rtol=0, atol=1e-3 * min(grid.steps)):
                 self.top.fail("its grid is not the solid's; give both files the same shape, pixel_size and refine")
-            self._heated = solve(heat)
-        return self._heated.element_means[:, 0] - reference
+            self._heated = heated = self._once("heated", partial(solve, heat))
+        return heated.element_means[:, 0] - reference
 
     def _check_heat(self, problem: Problem) -> None:
         if self._heated is not None:
@@ -191,8 +204,11 @@ class _File:
         def size(ndim: int) -> float:
             return bytes_per_node(1 if self.components == 1 else ndim, ndim) * refine**ndim
 
-        image = read_scan(top.path("image", self.folder), bytes_per_pixel=size, **reading)
-        image = denoised(image) if top.flag("denoise", False) else image
+        def read() -> Image:
+            scan = read_scan(top.path("image", self.folder), bytes_per_pixel=size, **reading)
+            return denoised(scan) if top.flag("denoise", False) else scan
+
+        image: Image = self._once("image", read)
         self._settle_dimension(ndim := image.ndim)
         selectors = [
             table.get("pixels", lambda _: True, 'a value, a range [low, high] or "#rrggbb"') for table in self.materials
@@ -207,7 +223,7 @@ class _File:
         if self.smooth:
             body = Blended(image, selectors, self._materials().material, spacing, refine, marks)
         else:
-            segmentation = segment(image, selectors, threshold, marks, "threshold = ")
+            segmentation = self._once("phases", partial(segment, image, selectors, threshold, marks, "threshold = "))
             body = Whole(segmentation, selectors, self._materials().material, refine)
         segmentation = body.segmentation
 
@@ -224,7 +240,10 @@ class _File:
         grid = Grid.checked([count * refine + 1 for count in image.shape[-ndim:]], spacing)
         for table in self.boundaries:
             table.refuse(["edge"], "is for a polygon")
-        boundaries = [file_conditions.boundary(table, grid, painted) for table in self.boundaries]
+        boundaries = [
+            file_conditions.boundary(table, grid, lambda *own: self._once(own[0].place, partial(painted, *own)))
+            for table in self.boundaries
+        ]
         material, periodic = body.material, self._periodic()
         material = cut_corner_contacts(material, periodic is not None) if cuts else material
         options = self._options(body.field, body.strain, grid)
@@ -293,5 +312,8 @@ class _File:
         return Loaded(problem)
 
 
-def read_problem_file(path: PathLike, physics: str | None = None) -> Loaded:
-    return _File(path, physics).load()
+def read_problem_file(
+    path: PathLike, physics: str | None = None, entries: Entries | None = None, kept: Entries | None = None
+) -> Loaded:
+    """A family's member has its own `entries`, and shares `kept` with the others."""
+    return _File(path, physics, entries, kept).load()

@@ -9,9 +9,11 @@ import numpy as np
 from pixelfem._utils.files import PathLike, about
 from pixelfem.errors import InputError
 from pixelfem.io.arrays import read_npy
+from pixelfem.io.file_ranges import ranges_in
 from pixelfem.io.folders import HEADER_SUFFIXES, RAW_SUFFIXES, SLICE_SUFFIXES, suffix_of
 from pixelfem.io.markers import Range, from_markers
 from pixelfem.io.problem_file import Loaded, read_problem_file
+from pixelfem.io.toml_tables import read_toml
 from pixelfem.materials.base import Material
 from pixelfem.problem.problem import Problem
 
@@ -23,6 +25,18 @@ def is_marker_array(path: PathLike) -> bool:
         return True
     with open(path, "rb") as file:
         return file.read(1) in (b"\x93", b"\x80")
+
+
+def may_be_toml(path: PathLike) -> bool:
+    return not is_marker_array(path) and suffix_of(Path(path)) not in _IMAGE_SUFFIXES
+
+
+def has_ranges(path: PathLike, **options: Any) -> bool:
+    """Whether it is a family's file. With any of a marker array's `options` it is none, which `load` explains."""
+    if not may_be_toml(path) or any(options.values()):
+        return False
+    with about(path):
+        return bool(ranges_in(read_toml(path)))
 
 
 def load(path: PathLike, physics: str | None = None, **options: Any) -> Loaded:

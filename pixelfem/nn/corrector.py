@@ -17,7 +17,6 @@ from pixelfem.nn.filters import correlate, gather, grid_of, scatter
 
 _TINY = 1e-20
 _LARGEST_LOGIT = 15.0
-_VALUES_IN_CACHE = 1 << 17
 _BILINEAR = (0.25, 0.5, 0.25, 0.5, 1.0, 0.5, 0.25, 0.5, 0.25)
 
 
@@ -48,8 +47,16 @@ class Filters(NamedTuple):
     pool: Tensor | None
 
 
+def _runs_natively(field: Tensor) -> bool:
+    """The fused forms have no gradient."""
+    return field.is_cpu and field.dtype == torch.float32 and not torch.is_grad_enabled()
+
+
 def correct(levels: Sequence[Filters], residual: Tensor) -> Tensor:
     """For residuals [B, N, C, H, W]."""
+    if _runs_natively(residual) and residual.shape[1] == 1:
+        parts = [part.contiguous() for level in levels for part in level if part is not None]
+        return torch.ops.pixelfem._filter_correct(parts, residual[:, 0].contiguous())[:, None]
     (local, weight, pool), shape = levels[0], grid_of(residual)
     correction = gather(local, scatter(local, residual, 1, shape) * weight)
     if pool is None:
@@ -133,8 +140,8 @@ def _pooling(logits: Tensor, sink: Tensor, active: Tensor) -> Tensor:
 
 def _seen_through(pool: Tensor, stencil: Tensor) -> Tensor:
     """The Galerkin stencil, which is the next level's input."""
-    if len(pool) > (size := max(1, _VALUES_IN_CACHE // stencil.shape[1:].numel())) and not torch.is_grad_enabled():
-        return torch.cat([_seen_through(*pair) for pair in zip(pool.split(size), stencil.split(size), strict=True)])
+    if _runs_natively(pool):
+        return torch.ops.pixelfem._filter_galerkin(pool.contiguous(), stencil.contiguous())
     probes = _probes(grid_of(pool), pool.shape[1], pool.device).expand(len(pool), -1, -1, -1, -1)
     return correlate(gather(pool, gather(stencil, scatter(pool, probes, 2, grid_of(stencil))), 2), probes)
 

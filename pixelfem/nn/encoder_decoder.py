@@ -28,6 +28,8 @@ _LAYERS = {
     3: _Layers(nn.Conv3d, 3, F.max_pool3d, F.adaptive_avg_pool3d, torch.channels_last_3d, 2),
 }
 
+_WORTH_SUMMING = 32
+
 
 @dataclass(frozen=True)
 class Architecture:
@@ -79,6 +81,18 @@ ARCHITECTURES = {
 def _convolutions(layers: _Layers, inputs: int, widths: tuple[int, ...]) -> nn.ModuleList:
     sizes, width = pairwise((inputs, *widths)), layers.width
     return nn.ModuleList(layers.convolution(*pair, width, padding=width // 2, dtype=torch.float32) for pair in sizes)
+
+
+def _after_upsampling(layer: nn.Module, x: Tensor, shape: Shape) -> Tensor:
+    """The layer on `x` at this shape. Where that doubles an image, the 5 x 5 filter meets only 3 x 3 different pixels,
+    and summing its weights first takes a third of the work."""
+    if type(layer) is not nn.Conv2d or shape != (2 * x.shape[-2], 2 * x.shape[-1]) or min(shape) < _WORTH_SUMMING:
+        return layer(F.interpolate(x, shape))
+    taps = torch.arange(5, device=x.device) + torch.arange(2, device=x.device)[:, None]
+    sums = (taps[:, None] // 2 == torch.arange(3, device=x.device)[:, None]).to(x.dtype)
+    weights = torch.einsum("apk,bql,oikl->aboipq", sums, sums, layer.weight).flatten(0, 2)
+    quarters = F.conv2d(x, weights, layer.get_parameter("bias").repeat(4), padding=1).movedim(1, -1)
+    return quarters.unflatten(3, (2, 2, -1)).transpose(2, 3).reshape(len(x), *shape, -1).movedim(-1, 1)
 
 
 def _halved(shape: Shape, times: int) -> Shape:
@@ -136,6 +150,8 @@ class EncoderDecoder(nn.Module):
         for layer in self.dense:
             x = layer(x).relu()
         x = x.unflatten(1, (*[layers.seed_side] * len(self.shape), -1)).movedim(-1, 1)
-        for layer, halvings in zip(self.decoder, range(len(self.decoder) - 3, -1, -1), strict=False):
-            x = F.interpolate(layer(x).relu(), _halved(self.shape, halvings))
-        return self.decoder[-1](self.decoder[-2](x).relu())
+        first, *middle, last = self.decoder
+        x = first(x).relu()
+        for halvings, layer in zip(range(len(middle) - 1, -1, -1), middle, strict=True):
+            x = _after_upsampling(layer, x, _halved(self.shape, halvings)).relu()
+        return last(x)

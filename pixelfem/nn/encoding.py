@@ -1,12 +1,13 @@
 """A problem as an image network sees it, in numbers of order one."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from pixelfem._utils.tensors import per_node
+from pixelfem._utils.tensors import per_node, per_problem
 from pixelfem.errors import InputError
 from pixelfem.grid.grid import Grid, Shape, Spacing, shape_text, steps_of
 from pixelfem.grid.masks import sum_to_nodes
@@ -14,6 +15,9 @@ from pixelfem.materials.base import is_uniform
 from pixelfem.problem.problem import Problem
 
 OUTSIDE, FREE, ZERO = -1.0, 0.0, 0.5
+# From a scale of u to its channel. In own units the thin lines of values and loads are made to outweigh the outline,
+# without which a network stays at the constant guess for thousands of steps.
+_GAIN, _OWN_GAIN, _OWN_LOAD = 0.4, 8.0, 4.0
 
 
 def coefficient_extremes(problem: Problem) -> tuple[Tensor, Tensor]:
@@ -38,6 +42,40 @@ def _convection_fields(problem: Problem) -> tuple[Tensor, Tensor]:
     return sum((convection.outflow(zero + 1) for convection in problem.convection.values()), inflow), inflow
 
 
+def _known_values(problem: Problem) -> Tensor:
+    """Prescribed or ambient, and NaN elsewhere."""
+    conductance, inflow = _convection_fields(problem)
+    known = torch.where(problem.fixed, problem.values, torch.nan)
+    return torch.where((conductance > 0) & ~problem.fixed, inflow / conductance, known)
+
+
+def _sizes(problem: Problem, departures: Tensor, stiffness: Tensor) -> Tensor:
+    """[B]: how far the known values, the loads or a periodic cell's gradient take u from its offset."""
+    loads = problem.total_load.abs().flatten(1).sum(1) / (stiffness * _length_for_stiffness(problem.grid))
+    sizes = torch.maximum(departures.nan_to_num().abs().flatten(1).amax(1), loads)
+    if problem.periodic:
+        sizes = torch.maximum(sizes, problem.periodic.jump(problem.shape, problem.spacing).abs().flatten(1).amax(1))
+    return sizes
+
+
+class Units(NamedTuple):
+    """u = offset + scale * output. Each broadcasts over a nodal field."""
+
+    offset: Tensor
+    scale: Tensor
+    load: Tensor
+
+    @classmethod
+    def own(cls, problem: Problem) -> "Units":
+        """Each problem's mean known value, and the size of what departs from it. A linear law then gives the same
+        output for every offset and every multiple of its data."""
+        known, stiffness = _known_values(problem), coefficient_extremes(problem)[1].abs().amax(1)
+        offset = per_node(known.flatten(2).nanmean(2).nan_to_num(), known)
+        # Not zero, and so small that a field without any departure comes out as its offset.
+        scale = _sizes(problem, known - offset, stiffness).clamp(min=torch.finfo(known.dtype).tiny ** 0.25)
+        return cls(offset, per_problem(scale, known), per_problem(scale * stiffness, known))
+
+
 @dataclass(frozen=True)
 class Encoding:
     """The channels are the prescribed values and the loads, per component; then the coefficients, if they vary within
@@ -55,23 +93,17 @@ class Encoding:
     conductance_scale: float  # zero without convection
     coefficient_scales: tuple[float, ...]
     material_input: str  # "none", "scalars" or "image"
+    own_units: bool = False  # each problem has an offset and a scale of its own, in place of the shared ones
 
     @classmethod
     def fit(cls, problems: Problem) -> "Encoding":
         """Takes its scales from the problems' data, never from their solutions."""
         least, greatest = coefficient_extremes(problems)
-        stiffness = torch.maximum(least.abs(), greatest.abs())
-        conductance, inflow = _convection_fields(problems)
-        known = torch.where(problems.fixed, problems.values, torch.nan)
-        known = torch.where((conductance > 0) & ~problems.fixed, inflow / conductance, known)
+        stiffness, known = torch.maximum(least.abs(), greatest.abs()), _known_values(problems)
         by_component = known.transpose(0, 1).flatten(1)
         lowest, highest = by_component.nan_to_num(torch.inf).amin(1), by_component.nan_to_num(-torch.inf).amax(1)
         offsets = torch.where(lowest <= highest, torch.zeros_like(lowest).clamp(lowest, highest), 0)
-        sizes = [(known - per_node(offsets, known)).nan_to_num().abs().max()]
-        size = _length_for_stiffness(problems.grid)
-        sizes.append((problems.total_load.abs().flatten(1).sum(1) / (stiffness.amax(1) * size)).max())
-        if problems.periodic:
-            sizes.append(problems.periodic.jump(problems.shape, problems.spacing).abs().max())
+        size = _sizes(problems, known - per_node(offsets, known), stiffness.amax(1)).max()
         varies_between = "scalars" if (least != least[0]).any() else "none"
         return cls(
             physics=problems.material.identity(),
@@ -80,12 +112,24 @@ class Encoding:
             spacing=problems.spacing,
             periodic=problems.wraps,
             offsets=tuple(offsets.tolist()),
-            scale=float(max(sizes)) or 1.0,
-            load_scale=float(problems.total_load.abs().max()) or float(stiffness.max() * max(sizes)) or 1.0,
-            conductance_scale=float(conductance.max()),
+            scale=float(size) or 1.0,
+            load_scale=float(problems.total_load.abs().max()) or float(stiffness.max() * size) or 1.0,
+            conductance_scale=float(_convection_fields(problems)[0].max()),
             coefficient_scales=tuple(scale or 1.0 for scale in stiffness.amax(0).tolist()),
             material_input="image" if (least != greatest).any() else varies_between,
         )
+
+    def in_own_units(self, problems: Problem) -> "Encoding":
+        loads = (problems.total_load / Units.own(problems).load).abs().flatten(1).amax(1)
+        typical = float(loads[loads > 0].median()) if loads.any() else 1.0
+        return replace(self, own_units=True, load_scale=typical / _OWN_LOAD)
+
+    def units(self, problem: Problem) -> Units:
+        if self.own_units:
+            offset, scale, load = Units.own(problem)
+            return Units(offset, scale, load * self.load_scale)
+        numbers = (problem.values.new_tensor(part) for part in (self.offsets, [self.scale], [self.load_scale]))
+        return Units(*(per_node(part, problem.values) for part in numbers))
 
     @property
     def cell_stiffness(self) -> float:
@@ -131,9 +175,10 @@ class Encoding:
 
     def encode(self, problem: Problem, fill: Tensor | float = FREE) -> tuple[Tensor, Tensor]:
         """The image [B, channels, nodes] and the scalars [B, scalars]. Free pixels of the value channels get `fill`."""
-        prescribed = ZERO + (problem.values - self.offset(problem.values)) / (2.5 * self.scale)
+        units = self.units(problem)
+        prescribed = ZERO + (problem.values - units.offset) / units.scale * (_OWN_GAIN if self.own_units else _GAIN)
         values = torch.where(problem.domain, torch.where(problem.fixed, prescribed, fill), OUTSIDE)
-        planes, scalars = [values, problem.total_load / self.load_scale], [values.new_zeros(len(problem), 0)]
+        planes, scalars = [values, problem.total_load / units.load], [values.new_zeros(len(problem), 0)]
         if self.material_input == "image":
             for field, scale in zip(problem.material.fields(values), self.coefficient_scales, strict=False):
                 means = sum_to_nodes(field / (2 ** len(self.shape) * scale), len(self.shape))
@@ -142,14 +187,8 @@ class Encoding:
             scalars.append(coefficient_extremes(problem)[1] / values.new_tensor(self.coefficient_scales))
         if self.conductance_scale:
             conductance, inflow = (field / self.conductance_scale for field in _convection_fields(problem))
-            planes += [conductance, (inflow - conductance * self.offsets[0]) / self.scale]
+            planes += [conductance, (inflow - conductance * units.offset) / units.scale]
         if problem.periodic:
-            size = max(self.shape) * max(problem.grid.steps) / self.scale
+            size = max(self.shape) * max(problem.grid.steps) / units.scale.reshape(-1, 1)
             scalars.append(problem.periodic.gradient.flatten(1).expand(len(problem), -1) * size)
         return torch.cat(planes, 1), torch.cat(scalars, 1)
-
-    def offset(self, like: Tensor) -> Tensor:
-        return per_node(like.new_tensor(self.offsets), like)
-
-    def decode(self, output: Tensor) -> Tensor:
-        return torch.add(self.offset(output), output, alpha=self.scale)

@@ -1,7 +1,6 @@
 """A solver made of an image-to-image module: the paper's encoder-decoder, or the user's own."""
 
 import copy
-import math
 from dataclasses import asdict, replace
 from itertools import chain
 from typing import Any, ClassVar
@@ -72,10 +71,13 @@ class ImageNetwork(Network):
 
     @classmethod
     def for_problems(
-        cls, problems: Problem, body: Architecture | nn.Module | None, random_fill: bool
+        cls, problems: Problem, body: Architecture | nn.Module | None, random_fill: bool, own_units: bool = False
     ) -> "ImageNetwork":
         body = Architecture.for_grid(problems.shape, problems.components) if body is None else body
-        return cls(Encoding.fit(problems), body, random_fill).to(problems.device)._accustomed_to(problems)
+        encoding = Encoding.fit(problems)
+        if own_units and problems.material.linear and isinstance(body, Architecture):
+            encoding = encoding.in_own_units(problems)
+        return cls(encoding, body, random_fill).to(problems.device)._accustomed_to(problems)
 
     def _accustomed_to(self, problems: Problem) -> "ImageNetwork":
         for seen, inputs in zip((self.image_range, self.scalar_range), self._watched(problems), strict=True):
@@ -108,7 +110,9 @@ class ImageNetwork(Network):
 
     def settings(self) -> dict[str, Any]:
         architecture = asdict(self.architecture) if self.architecture else None
-        return {"encoding": asdict(self.encoding), "architecture": architecture, "random_fill": self.random_fill}
+        # Without the entry, the settings are those that an earlier release's checkpoint knows its run by.
+        encoding = {name: value for name, value in asdict(self.encoding).items() if name != "own_units" or value}
+        return {"encoding": encoding, "architecture": architecture, "random_fill": self.random_fill}
 
     @classmethod
     def from_settings(cls, settings: dict[str, Any], module: nn.Module | None) -> "ImageNetwork":
@@ -126,20 +130,23 @@ class ImageNetwork(Network):
     def check(self, problem: Problem) -> None:
         self.encoding.check(problem)
 
-    def scales(self) -> tuple[float, float]:
-        """The size of u and of the stiffness. They make a loss dimensionless."""
-        return self.encoding.scale, max(self.encoding.coefficient_scales) * self.encoding.cell_stiffness
+    def scales(self, problem: Problem) -> tuple[Tensor, float]:
+        """The size of u, [B or 1], and of the stiffness. They make a loss dimensionless."""
+        return self.encoding.units(problem).scale.flatten(), max(
+            self.encoding.coefficient_scales
+        ) * self.encoding.cell_stiffness
 
     def score(self, problem: Problem, loss: str, count_masked: bool) -> Score:
         u = self(problem)
-        losses = (zero_loss if loss == "zero" else LOSSES[loss])(u, problem, *self.scales())
+        losses = (zero_loss if loss == "zero" else LOSSES[loss])(u, problem, *self.scales(problem))
         # The J mask would hide a NaN in the field from the loss.
         return Score(losses + 0 * u.detach().flatten(1).sum(1), _masked(u, problem) if count_masked else 0)
 
     def misfit(self, problem: Problem, jitter: Tensor, count_masked: bool) -> tuple[Tensor, int]:
         u = problem.constrain(self(problem))
         largest = per_problem(u.detach().abs().flatten(1).amax(1), u)
-        misfit = residual(u + jitter * largest, problem, j_range=PAPER_J_RANGE) / math.prod(self.scales())
+        size, stiffness = self.scales(problem)
+        misfit = residual(u + jitter * largest, problem, j_range=PAPER_J_RANGE) / per_problem(size * stiffness, u)
         return misfit + 0 * largest, _masked(u, problem) if count_masked else 0
 
     def forward(self, problem: Problem) -> Tensor:
@@ -152,7 +159,8 @@ class ImageNetwork(Network):
         dtype = next(self.body.parameters()).dtype
         image, scalars = (part.to(dtype) for part in self.encoding.encode(problem, fill))
         output = self.body(image, scalars) if self.architecture else self._run_own_module(image, scalars)
-        return self.encoding.decode(output.to(problem.dtype))
+        units = self.encoding.units(problem)
+        return torch.addcmul(units.offset, output.to(problem.dtype), units.scale)
 
     def _run_own_module(self, image: Tensor, scalars: Tensor) -> Tensor:
         image = torch.cat([image, per_node(scalars, image).expand(-1, -1, *image.shape[2:])], 1)

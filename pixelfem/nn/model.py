@@ -3,10 +3,11 @@
 import math
 import warnings
 from collections.abc import Iterable, Iterator
+from contextlib import nullcontext
 from typing import Any, cast
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 from torch.utils.data import DataLoader, IterableDataset
 
 from pixelfem._utils.files import PathLike, about
@@ -14,6 +15,7 @@ from pixelfem._utils.process import full_precision, is_writer
 from pixelfem._utils.tensors import has_float64, moved, uncompiled
 from pixelfem.errors import InputError, PixelfemWarning
 from pixelfem.nn import model_file
+from pixelfem.nn.family_network import FamilyNetwork
 from pixelfem.nn.image_network import ImageNetwork
 from pixelfem.nn.multilevel import Multilevel
 from pixelfem.nn.network import Network
@@ -25,7 +27,7 @@ from pixelfem.solver.exact import Outcome
 from pixelfem.solver.solution import Solution, Spread
 from pixelfem.solver.status import Status, describe_failures, name_problems
 
-NETWORKS: dict[str, type[Network]] = {network.kind: network for network in (ImageNetwork, Multilevel)}
+NETWORKS: dict[str, type[Network]] = {network.kind: network for network in (ImageNetwork, Multilevel, FamilyNetwork)}
 _NODES_PER_CHUNK = 1 << 17
 
 
@@ -39,6 +41,8 @@ class Model:
 
     def __init__(self, network: Network, report: dict[str, Any]) -> None:
         self.network, self.report = network.eval(), report
+        if family := self._family_network:  # so that `field` needs a gradient only if a parameter does
+            family.requires_grad_(False)
 
     @property
     def physics(self) -> str:
@@ -47,8 +51,50 @@ class Model:
 
     def to(self, device: torch.device | str) -> "Model":
         """Moves the network to `device`, and returns the model itself."""
-        self.network.to(device)
+        (self.network if has_float64(torch.device(device)) else self.network.float()).to(device)
         return self
+
+    @property
+    def _family_network(self) -> FamilyNetwork | None:
+        network = getattr(self.network, "inner", self.network)
+        return network if isinstance(network, FamilyNetwork) else None
+
+    @property
+    def ranges(self) -> dict[str, tuple[float, float]]:
+        """Of its family's parameters. It is empty if the model was not trained on a `Family`."""
+        return dict(network.layout.ranges) if (network := self._family_network) else {}
+
+    def _table(self, parameters: dict[str, Any]) -> tuple[FamilyNetwork, Tensor]:
+        if (network := self._family_network) is None:
+            raise InputError("only a model of a pixelfem.Family takes parameters; pass a Problem to predict")
+        table = network.layout.ranges.table(parameters)
+        network.layout.ranges.warn_of_outsiders(table, stacklevel=3)
+        return network, moved(table, network.device, network.unit.dtype)
+
+    def field(self, /, **parameters: Any) -> Tensor:
+        """Answers members of its family in one pass. It builds no `Problem`, and so checks no answer.
+
+        Args:
+            **parameters: for each of the family's, a number or [B] numbers. One outside its range warns.
+
+        Returns:
+            u, [B, C, nodes], on the model's device and in the dtype of the family's problems. It has the prescribed
+            values, and is differentiable in the parameters.
+
+        Raises:
+            InputError: this is no family's model, or a parameter is missing, unknown or not finite.
+
+        Example:
+            >>> def bar(hot):
+            ...     ends = [pf.Boundary("left", value=hot), pf.Boundary("right", value=20)]
+            ...     return pf.Problem(pf.Diffusion(1.0), shape=(3, 5), boundaries=ends)
+            >>> model = pf.train(pf.Family(bar, hot=(40, 100)), steps=40, progress=False)
+            >>> model.field(hot=60)[0, 0, 0].round().tolist()
+            [60.0, 50.0, 40.0, 30.0, 20.0]
+        """
+        network, table = self._table(parameters)
+        with full_precision(network.device) if table.dtype == torch.float32 else nullcontext():
+            return network.answer(table)
 
     def predict(
         self, problem: Problem, tol: float | None = None, *, steps: int | None = None, check: bool = True
@@ -58,7 +104,8 @@ class Model:
         Args:
             problem: the batch.
             tol: an RMS error in the units of u. The exact solver then refines the answer until its estimate meets that.
-            steps: of the multilevel network, per linear solve. By default each problem takes what it needs, up to 12.
+            steps: of the multilevel network, per linear solve. By default each problem takes what it needs, up to 12
+                in diffusion and 20 in elasticity.
             check: False saves the time of the estimate. The status is then "unchecked".
 
         Returns:
@@ -104,19 +151,22 @@ class Model:
         self, problem: Problem, tol: float | None, steps: int | None = None, check: bool = True, **options: Any
     ) -> Solution:
         if not isinstance(problem, Problem):
-            raise InputError(
-                f"predict takes a pixelfem.Problem, got a {type(problem).__name__}; use stream for a dataset"
-            )
+            remedy = "use stream for a dataset, or call a family with its parameters"
+            raise InputError(f"predict takes a pixelfem.Problem, got a {type(problem).__name__}; {remedy}")
         if tol is not None and not 0 < tol < math.inf:
             raise InputError(f"tol is {tol}; pass a positive RMS error, in the units of u")
         if steps is not None and (not isinstance(steps, int) or steps < 1):
             raise InputError(f"steps is {steps!r}; pass a whole number above zero")
         self.network.check(problem)
+        if family := self._family_network:
+            family.layout.ranges.warn_of_outsiders(family.table_of(problem), stacklevel=6)
         with full_precision(self.network.device):
             # The network adds its answer to an offset, and float32 could lose the one in the other.
             precise = problem.to(torch.float64) if has_float64(problem.device) else problem
             outcome, spread = self._by_network(precise, steps, **options)
-        spread = spread and spread._replace(raw=spread.raw.to(problem.dtype))
+        if spread:
+            factors = None if spread.factors is None else spread.factors.to(problem.dtype)
+            spread = spread._replace(raw=spread.raw.to(problem.dtype), factors=factors)
         if tol is not None:
             return Solution._rounded(problem, refine_to(outcome.u, problem, tol), spread)
         if not check:
@@ -152,6 +202,8 @@ class Model:
     def __repr__(self) -> str:
         weights = sum(parameter.numel() for parameter in self.network.parameters())
         facts = f"{self.physics}, {self.network.kind}, {weights:,} weights, {self.report.get('steps')} steps"
+        if account := self.report.get("family"):
+            facts += f", estimated error {account['error']:.1e}"
         return f"{type(self).__name__}({facts})"
 
 

@@ -13,7 +13,8 @@ from pixelfem._utils.files import PathLike, atomic_write, require_readable
 from pixelfem.errors import InputError
 
 FORMAT = "pixelfem-model"
-FORMAT_VERSION = 1
+# Version 2 adds families, own units and spreads that are scaled per problem. A file without them means what it did.
+FORMAT_VERSION = 2
 DAMAGED = "the model file is damaged ({}); copy it again, or train again"
 
 Tensors = dict[str, Tensor]
@@ -54,7 +55,7 @@ def read(path: PathLike) -> tuple[dict[str, Any], Tensors]:
             metadata = file.metadata() or {}
             if metadata.get("format") != FORMAT:
                 raise InputError("this safetensors file is not a pixelfem model; pass one that `train` wrote")
-            if (version := metadata.get("format_version")) != str(FORMAT_VERSION):
+            if (version := metadata.get("format_version")) not in map(str, range(1, FORMAT_VERSION + 1)):
                 raise InputError(
                     f"the model file has format version {version}, and this pixelfem reads up to {FORMAT_VERSION}; "
                     "upgrade pixelfem"

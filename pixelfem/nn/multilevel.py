@@ -25,10 +25,10 @@ from pixelfem.solver.status import Status, first_status
 from pixelfem.solver.tangent import Tangent
 from pixelfem.solver.tolerance import contrast
 
-MOST_STEPS = 12
+MOST_STEPS = {1: 12, 2: 20}  # by the number of components
 # A problem stops at a step whose RMS is below the first of these, relative to the range of u, and which gains less
 # than the second of the energy gained so far.
-_SETTLED = 1e-4, 1e-6
+_SETTLED = {1: (1e-4, 1e-6), 2: (7e-5, 5e-7)}
 # Beyond these, a soft mode can hide from every step.
 LARGEST_CONTRAST, LARGEST_LAM_OVER_MU = 2000.0, 50.0
 _NEWTON_TOLERANCE = 1e-6
@@ -150,13 +150,17 @@ class Multilevel(Network):
         span = (size_of(u, anchoring.problem) / unit.flatten()).float()
         running = anchoring.solvable & (norm(residual) > 0)
         taken, gained = torch.zeros_like(running).long(), torch.zeros_like(nodes)
-        for step in islice(descend(self.corrector(stiffness.stencil()), stiffness, residual), steps or MOST_STEPS):
-            x = torch.addcmul(x, step.change, per_problem(running.float(), x))
-            taken, gained = taken + running, gained + step.gain.flatten()
-            if steps is None:
-                is_small = norm(step.change) <= _SETTLED[0] * torch.maximum(span * nodes.sqrt(), norm(x))
-                if not (running := running & ~(is_small & (step.gain.flatten() <= _SETTLED[1] * gained))).any():
-                    break
+        least_change, least_gain = _SETTLED[self.components]
+        descent = descend(self.corrector(stiffness.stencil()), stiffness, residual)
+        for step in islice(descent, steps or MOST_STEPS[self.components]):
+            x = torch.addcmul(x, step.direction, step.length * per_problem(running, x))
+            taken, gained = taken + running, gained + (gain := step.gain.flatten())
+            if steps is None and (is_slow := running & (gain <= least_gain * gained)).any():
+                change = step.length.flatten() * norm(step.direction)
+                is_small = change <= least_change * torch.maximum(span * nodes.sqrt(), norm(x))
+                running = running & ~(is_slow & is_small)
+            if steps is None and not running.any():
+                break
         return torch.addcmul(u, x.to(u.dtype), unit), taken
 
     def _large_strain(self, anchoring: Anchoring, steps: int | None) -> tuple[Tensor, Tensor]:
@@ -206,7 +210,7 @@ class _NewtonSteps:
         residual, unit = _unit_force(rhs.nan_to_num(0, 0, 0), stiffness)
         x, running = torch.zeros_like(residual), tolerance.isfinite()
         taken = torch.zeros_like(running).long()
-        for step in islice(descend(self.filters, stiffness, residual), self.steps or MOST_STEPS):
+        for step in islice(descend(self.filters, stiffness, residual), self.steps or MOST_STEPS[rhs.shape[1]]):
             running = running & (step.gain.flatten() > 0)
             x, taken = torch.where(per_problem(running, x), x + step.change, x), taken + running
             if self.steps is None:

@@ -87,7 +87,8 @@ def as_sources(problems: Any) -> list[Source]:
     """Problems that can share a batch are joined."""
     listed = [as_source(one) for one in (problems if isinstance(problems, list | tuple) else [problems])]
     if not listed or not all(is_source(source) and len(source) for source in listed):
-        raise InputError("pass a pixelfem.Problem that is not empty, a dataset, a DataLoader, or a list of them")
+        choices = "a pixelfem.Problem that is not empty, a dataset, a DataLoader, or a list of them"
+        raise InputError(f"pass {choices}; or one pixelfem.Family")
     alike: dict[object, list[Any]] = {}
     for position, source in enumerate(listed):
         key = repr(source.layout() | {"the origin": None}) if isinstance(source, Problem) else position

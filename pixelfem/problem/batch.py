@@ -16,6 +16,7 @@ from pixelfem.problem.conditions import Region
 from pixelfem.problem.convection import Convection
 from pixelfem.problem.cut import Cut
 from pixelfem.problem.periodic import Periodic
+from pixelfem.problem.ranges import Member
 from pixelfem.problem.thermal import Thermal
 
 
@@ -35,6 +36,7 @@ class Batch:
     periodic: Periodic | None
     _thermal: Thermal | None = None
     _cut: Cut | None = None
+    _member: Member | None = None
 
     @property
     def dtype(self) -> torch.dtype:
@@ -73,6 +75,7 @@ class Batch:
         changed.periodic = self.periodic.map(function) if self.periodic else None
         changed._thermal = self._thermal.map(function) if self._thermal else None
         changed._cut = self._cut.map(function) if self._cut else None
+        changed._member = self._member.map(function) if self._member else None
         return changed
 
     def tensors(self) -> list[Tensor]:
@@ -110,6 +113,10 @@ class Batch:
         """
         if not problems:
             raise InputError("there are no problems to join; pass at least one")
+        if len({problem._member and problem._member.names for problem in problems}) > 1:
+            problems = [copy.copy(problem) for problem in problems]
+            for problem in problems:  # together they are no one family's
+                problem._member = None
         for index, problem in enumerate(problems):
             for aspect, expected in problems[0].layout().items():
                 if (found := problem.layout()[aspect]) != expected:

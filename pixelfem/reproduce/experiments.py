@@ -33,6 +33,7 @@ class Case:
     curve: LoadCurve | None = None
     baseline: bool = False  # measure a constant guess too
     shown: tuple[int, ...] = (-1,)  # problems of the last group, for the figures
+    loss: str | None = None  # in place of the default recipe's
 
 
 @dataclass(frozen=True)
@@ -113,8 +114,8 @@ def _by_kind(dataset: PaperPolygons, role: str, most: int) -> dict[str, Problem]
 
 def _polygons(name: str, test: str) -> list[Case]:
     groups = _by_kind(paper_set(name), "training", _MEASURED[0]) | _by_kind(paper_set(test), "test", _MEASURED[1])
-    shares = {"network": 0.7, "bayes": 0.1, "multilevel": 0.2}
-    return [Case("", paper_set(name), groups, shares, baseline=True, shown=(0, 1, 2))]
+    shares = {"network": 0.87, "bayes": 0.05, "multilevel": 0.08}
+    return [Case("", paper_set(name), groups, shares, baseline=True, shown=(0, 1, 2), loss="preconditioned")]
 
 
 def _variants(case: Case, **options: dict[str, Any]) -> list[Case]:
@@ -138,7 +139,7 @@ def _losses() -> list[Case]:
 def _seeds() -> list[Case]:
     cases = {
         "load_path": _load_path_case("", range(1, 31)),
-        "d1": Case("", paper_set("d1"), {"test": paper_set("t1")[:: 250 // _MEASURED[1]]}),
+        "d1": Case("", paper_set("d1"), {"test": paper_set("t1")[:: 250 // _MEASURED[1]]}, loss="preconditioned"),
     }
     return [
         variant
@@ -156,9 +157,9 @@ EXPERIMENTS = {
     "rectangles-neo-hookean": Experiment(2, partial(_rectangles, "neo-hookean")),
     "l-shape": Experiment(3, _l_shape),
     "load-path": Experiment(6, _load_path),
-    "d1": Experiment(3, partial(_polygons, "d1", "t1")),
-    "d2": Experiment(3, partial(_polygons, "d2", "t2")),
-    "d3": Experiment(3, partial(_polygons, "d3", "t2")),
+    "d1": Experiment(7, partial(_polygons, "d1", "t1")),
+    "d2": Experiment(7, partial(_polygons, "d2", "t2")),
+    "d3": Experiment(7, partial(_polygons, "d3", "t2")),
     "zero-initialisation": Experiment(1, _zero_initialisation),
     "losses": Experiment(1, _losses),
     "seeds": Experiment(3, _seeds),

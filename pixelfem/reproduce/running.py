@@ -73,7 +73,7 @@ def _models(folder: Path, case: Case, settings: Settings, minutes: float | None,
     for name, share in case.shares.items():
         options: dict[str, Any] = {
             "recipe": settings.recipe,
-            "loss": settings.loss,
+            "loss": settings.loss or (case.loss if settings.recipe == "default" else None),
             "seed": settings.seed,
         } | case.options
         if name == "multilevel":

@@ -4,6 +4,8 @@ from collections import defaultdict
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
 from pixelfem.nn import Model
 from pixelfem.reproduce.experiments import Case
 from pixelfem.solver.solution import Solution
@@ -12,7 +14,7 @@ from pixelfem.solver.solve import solve
 # By group of problems, and then by solver: "exact", or a model's name.
 Answers = dict[str, dict[str, Solution]]
 
-_BAYESIAN_NODES = 1 << 15
+_BAYESIAN_NODES = 1 << 14
 
 
 class Row(NamedTuple):
@@ -73,6 +75,11 @@ def _side_by_side(found: list[Row]) -> list[list[str]]:
         cells[row.group][row.solver] = f"{row.relative:.2g}"
     names = {row.solver: f"{row.solver}, on the first {row.problems}" for row in found if "bayes" in row.solver}
     solvers = [names.get(solver, solver) for solver in dict.fromkeys(row.solver for row in found)]
+    for kind in ("no flux", "flux"):
+        tested = [row for row in found if row.group.startswith("test") and row.group.endswith(f", {kind}")]
+        for solver in dict.fromkeys(row.solver for row in tested):
+            errors, counts = zip(*((row.relative, row.problems) for row in tested if row.solver == solver), strict=True)
+            cells[f"all tests, {kind}"][solver] = f"{np.average(errors, weights=counts):.2g}"
     return [["Mean relative error", *solvers], *([group, *errors.values()] for group, errors in cells.items())]
 
 

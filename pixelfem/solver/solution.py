@@ -11,7 +11,7 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from pixelfem._utils.tensors import moved, row_numbers, two_sum
+from pixelfem._utils.tensors import moved, per_problem, row_numbers, two_sum
 from pixelfem.errors import InputError, PixelfemWarning
 from pixelfem.grid.masks import mean_of_corners
 from pixelfem.problem import weak_form
@@ -31,6 +31,7 @@ class Spread(NamedTuple):
     raw: Tensor
     calibration: float
     of: Callable[[Callable[["Solution"], Any]], Any]
+    factors: Tensor | None = None  # [B]: each problem's own, in place of `calibration`
 
 
 def _spread_of_rows(of: Callable[..., Any], rows: list[int], quantity: Callable[["Solution"], Any]) -> Any:
@@ -103,17 +104,20 @@ class Solution:
 
     @property
     def std(self) -> Tensor | None:
-        """[B, C, nodes], the calibrated standard deviation of u. Bayesian models only, and otherwise None."""
-        return self.spread.raw * self.spread.calibration if self.spread else None
+        """[B, C, nodes], the standard deviation of u, scaled to the problem's estimated error.
+        Bayesian models only, and otherwise None."""
+        if (spread := self.spread) is None:
+            return None
+        return spread.raw * (spread.calibration if spread.factors is None else per_problem(spread.factors, spread.raw))
 
     @property
     def raw_std(self) -> Tensor | None:
-        """`std` as the posterior gives it, before calibration."""
+        """`std` as the posterior gives it, before it is scaled."""
         return self.spread.raw if self.spread else None
 
     def std_of(self, quantity: str | Callable[["Solution"], Any]) -> Any:
-        """Returns the calibrated standard deviation of a quantity, in that quantity's shape. It draws the same weights
-        again, so it takes as long as the prediction did.
+        """Returns the standard deviation of a quantity, scaled as `std` is, in that quantity's shape. It draws the same
+        weights again, so it takes as long as the prediction did.
 
         Args:
             quantity: "flow", "reactions", "stress" or the like, or a function of a solution.
@@ -270,7 +274,8 @@ class Solution:
         """As for a `Problem`."""
         kept, spread = row_numbers(index, len(self)), self.spread
         if spread:
-            spread = Spread(spread.raw[kept], spread.calibration, partial(_spread_of_rows, spread.of, kept))
+            factors = None if spread.factors is None else spread.factors[kept]
+            spread = Spread(spread.raw[kept], spread.calibration, partial(_spread_of_rows, spread.of, kept), factors)
         status, method = [self.status[row] for row in kept], [self.method[row] for row in kept]
         taken = Solution(self.problem[index], self.u[kept], status, self.iterations[kept], method, spread)
         return taken._with(None if self._remainder is None else self._remainder[kept])

@@ -120,7 +120,8 @@ class Solver:
 
 def _set_up(problem: Problem, method: str, max_iterations: int | None) -> SetUp:
     if not isinstance(problem, Problem):
-        raise InputError(f"solve takes a pixelfem.Problem, got a {type(problem).__name__}; read_problem opens a file")
+        remedy = "open a file with read_problem, or call a family with its parameters"
+        raise InputError(f"solve takes a pixelfem.Problem, got a {type(problem).__name__}; {remedy}")
     solver = LinearSolver(method, max_iterations)
     if method == "direct" and max_iterations is not None:
         warnings.warn("max_iterations has no effect on method='direct'", PixelfemWarning, stacklevel=4)

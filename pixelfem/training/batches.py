@@ -12,6 +12,7 @@ from pixelfem.errors import InputError
 from pixelfem.grid.masks import Indices
 from pixelfem.nn.sources import Source, sample_of
 from pixelfem.problem.problem import Problem
+from pixelfem.training.families import Members
 from pixelfem.training.recipe import Recipe
 
 PARTS = ("training", "validation", "test")
@@ -23,6 +24,7 @@ class Split:
 
     def __init__(self, source: Source, recipe: Recipe, seed: int, nodes: int, device: torch.device) -> None:
         self.device, self.seed = device, seed
+        self.dtype = source.dtype_on(device) if isinstance(source, Members) else torch.float32
         self.source = self._ready(source) if isinstance(source, Problem) else source
         self.is_duplicated = len(source) < recipe.duplicate_to
         count = len(source) * math.ceil(recipe.duplicate_to / len(source))
@@ -41,7 +43,7 @@ class Split:
         self._last: tuple[Indices, Problem] | None = None
 
     def _ready(self, problem: Problem) -> Problem:
-        return problem.detach().to(self.device, torch.float32)
+        return problem.detach().to(self.device, self.dtype)
 
     def take(self, indices: Indices) -> Problem:
         if self._last is None or not np.array_equal(self._last[0], indices):

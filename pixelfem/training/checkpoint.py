@@ -17,6 +17,12 @@ from pixelfem.training.recipe import Budget, Recipe
 SECONDS_PER_CHECKPOINT = 30.0
 
 
+def run_of(path: PathLike) -> dict[str, Any]:
+    """What identifies the run of a checkpoint. It is empty for a finished model."""
+    with about(path):
+        return model_file.read(path)[0].get("checkpoint", {}).get("run", {})
+
+
 @dataclass(frozen=True)
 class Snapshot:
     """The state of a run, as it stood before one step."""
@@ -38,10 +44,12 @@ class Checkpoint:
         return seconds - self.saved_seconds >= SECONDS_PER_CHECKPOINT
 
     def is_of_this_run(self) -> bool:
-        with about(self.path):
-            return (
-                os.path.exists(self.path) and model_file.read(self.path)[0].get("checkpoint", {}).get("run") == self.run
-            )
+        found = run_of(self.path) if os.path.exists(self.path) else {}
+        return bool(found) and self._difference(found) is None
+
+    def _difference(self, run: dict[str, Any]) -> str | None:
+        """An earlier release's run has fewer entries."""
+        return next((name for name, value in run.items() if self.run.get(name) != value), None)
 
     def save(self, network: Network, latest: Snapshot, seconds: float) -> None:
         if not latest.tensors:
@@ -58,11 +66,10 @@ class Checkpoint:
             description, tensors = model_file.read(self.path)
             if not (facts := description.get("checkpoint")):
                 raise InputError("this is a finished model, not a checkpoint; resume from the run's checkpoint file")
-            for name, value in facts["run"].items():
-                if self.run.get(name) != value:
-                    raise InputError(
-                        f"the checkpoint's run differs in its {name}; repeat that run's arguments, or start afresh"
-                    )
+            if name := self._difference(facts["run"]):
+                raise InputError(
+                    f"the checkpoint's run differs in its {name}; repeat that run's arguments, or start afresh"
+                )
             snapshot = Snapshot(facts["latest"], tensors)
             self.plateau = Snapshot(facts["plateau"], under_prefix("plateau", tensors)) if facts["plateau"] else None
             if snapshot.facts["budget"] != asdict(budget):

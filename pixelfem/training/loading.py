@@ -10,7 +10,7 @@ from pixelfem.bayes import BayesianModel, BayesianNetwork
 from pixelfem.errors import InputError
 from pixelfem.nn.model import NETWORKS, Model, read_network
 
-SHIPPED = ("diffusion", "elasticity", "diffusion-bayes")
+SHIPPED = ("diffusion", "elasticity", "diffusion-bayes", "elasticity-bayes")
 _WEIGHTS = Path(__file__).parent.parent / "weights"
 
 
@@ -18,8 +18,8 @@ def load_model(path: PathLike, *, network: nn.Module | None = None) -> Model:
     """Opens a model on the CPU.
 
     Args:
-        path: a model file, a checkpoint, or a shipped model: "diffusion", "elasticity" or "diffusion-bayes". A shipped
-            name goes before a file of that name, which "./diffusion" opens.
+        path: a model file, a checkpoint, or a shipped model: "diffusion", "elasticity", "diffusion-bayes" or
+            "elasticity-bayes". A shipped name goes before a file of that name, which "./diffusion" opens.
         network: for a model that was trained with your own module, an instance of that.
 
     Returns:

@@ -19,7 +19,7 @@ class Recipe:
     """How to train. `RECIPES` holds the default and the paper's; change one with `dataclasses.replace`.
 
     Attributes:
-        loss: "energy" or "residual".
+        loss: "energy", "residual" or "preconditioned".
         optimizer: "soap", "adam" or "nadam". By default the network's own.
         learning_rate: by default the network's own.
         decay: warm up, hold, then fall linearly to zero. Otherwise the rate is constant.
@@ -31,6 +31,8 @@ class Recipe:
         epochs: the length of a run that is given neither minutes nor steps.
         warm_up_steps: by default the network's own.
         active: draw half of each batch from the problems with the largest error estimates.
+        own_units: the encoder-decoder takes each problem of a linear law as a departure from its mean prescribed
+            value, over its own range of values and loads. By default for more than 64 problems.
 
     Raises:
         InputError: a name is unknown, or a number is out of range.
@@ -48,6 +50,7 @@ class Recipe:
     epochs: int | None = None
     warm_up_steps: int | None = None
     active: bool = False
+    own_units: bool | None = None
 
     def __post_init__(self) -> None:
         for name, choices in (("loss", tuple(LOSSES)), ("optimizer", OPTIMIZERS)):
@@ -94,6 +97,7 @@ RECIPES = {
         duplicate_to=4096,
         split=(0.8, 0.1, 0.1),
         epochs=20_000,
+        own_units=False,
     ),
 }
 

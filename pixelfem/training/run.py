@@ -2,6 +2,7 @@
 
 import copy
 import math
+import os
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 
@@ -11,11 +12,16 @@ from torch import nn
 from pixelfem._utils.files import PathLike
 from pixelfem._utils.process import full_precision, own_random_numbers, seed
 from pixelfem.bayes import Bayes, BayesianModel, BayesianNetwork
+from pixelfem.errors import InputError
 from pixelfem.nn import ARCHITECTURES, Architecture, Model, Multilevel, model_file
+from pixelfem.nn.family_network import FamilyNetwork
 from pixelfem.nn.image_network import ImageNetwork
 from pixelfem.nn.network import Network
 from pixelfem.nn.sources import Source
+from pixelfem.problem.problem import Problem
 from pixelfem.training.batches import Batches
+from pixelfem.training.checkpoint import run_of
+from pixelfem.training.families import Members
 from pixelfem.training.group import ProcessGroup
 from pixelfem.training.recipe import Budget, Recipe
 from pixelfem.training.trainer import Trainer
@@ -27,11 +33,20 @@ Choice = str | Architecture | nn.Module
 _FINE_TUNING_RATE, _WARM_START_RATE = 0.2, 0.005
 _BAYESIAN_WARM_UP_STEPS = 10
 _CALIBRATED_BATCHES = 12
+# A network learns so few problems by heart, and their sizes help it to tell them apart.
+_MEMORISED = 64
+# Of its loss. Compressing a family's fields may change them by this much.
+_COMPRESSION = 0.5
 
 
 def _kind(choice: Choice) -> type[Network]:
     choice = choice.inner if isinstance(choice, BayesianNetwork) else choice
-    return Multilevel if choice == "multilevel" or isinstance(choice, Multilevel) else ImageNetwork
+    kinds = Multilevel, FamilyNetwork
+    return next((kind for kind in kinds if choice == kind.kind or isinstance(choice, kind)), ImageNetwork)
+
+
+def is_for_a_family(choice: Choice) -> bool:
+    return _kind(choice) is FamilyNetwork
 
 
 def _by_default_on(device: torch.device) -> AbstractContextManager[object]:
@@ -71,11 +86,37 @@ class Run:
                     recipe = replace(recipe, learning_rate=recipe.learning_rate * share)
         return recipe.completed_by(defaults)
 
-    def _network(self, choice: Choice, batches: Batches) -> Network:
+    def _family_network(self, choice: Choice, bayes: Bayes | None) -> Network:
+        members, *others = self.sources
+        if others or not isinstance(members, Members):
+            raise InputError("this model answers one family; pass that pixelfem.Family to train it further")
+        is_other_recipe = self.recipe.loss == "residual" or self.recipe.optimizer not in (None, "soap")
+        if is_other_recipe or self.recipe.zero_init_epochs or (bayes and bayes.cold):
+            raise InputError(
+                "a family's network has its own loss and optimiser, and no cold start; leave those out, or choose "
+                "network='encoder-decoder'"
+            )
+        if isinstance(choice, FamilyNetwork):
+            return choice.continued_on(members.family, self.group.device, is_frozen=bayes is not None)
+        return FamilyNetwork.for_family(members.family, self.group.device)
+
+    def _has_own_units(self, seen: Problem) -> bool:
+        if self.recipe.own_units is not None:
+            return self.recipe.own_units
+        return len(seen) > _MEMORISED and not self._resumes_version_1()
+
+    def _resumes_version_1(self) -> bool:
+        """Such a run goes on as it began."""
+        path = self.checkpoint
+        return bool(self.resume and path and os.path.exists(path) and "own_units" not in run_of(path))
+
+    def _network(self, choice: Choice, batches: Batches, bayes: Bayes | None) -> Network:
         if isinstance(choice, BayesianNetwork):
             network = copy.deepcopy(choice)
-            network.inner = self._network(choice.inner, batches)
+            network.inner = self._network(choice.inner, batches, Bayes())
             return network
+        if is_for_a_family(choice):
+            return self._family_network(choice, bayes)
         if _kind(choice) is Multilevel:
             first = self.sources[0][:1]
             return choice.adapted_to(first) if isinstance(choice, Network) else Multilevel(first.physics)
@@ -83,7 +124,8 @@ class Run:
         if isinstance(choice, Network):
             return choice.adapted_to(seen)
         body = ARCHITECTURES.get(choice) if isinstance(choice, str) else choice
-        return ImageNetwork.for_problems(seen, body, self.recipe.random_fill and batches.splits[0].is_duplicated)
+        random_fill = self.recipe.random_fill and batches.splits[0].is_duplicated
+        return ImageNetwork.for_problems(seen, body, random_fill, self._has_own_units(seen))
 
     def model(self, choice: Choice, budget: Budget, bayes: Bayes | None) -> Model:
         batches, device = self._batches(choice), self.group.device
@@ -91,9 +133,11 @@ class Run:
         with own_random_numbers(device), full_precision(device), _by_default_on(device), torch.enable_grad():
             seed(self.seed, device)
             with _by_default_on(torch.device("cpu")):  # so that a seed gives the same weights on any device
-                network = self._network(choice, batches).to(device)
+                network = self._network(choice, batches, bayes).to(device)
             if bayes and not isinstance(network, BayesianNetwork):
                 network = BayesianNetwork(network, bayes)
+            if isinstance(network, BayesianNetwork):
+                network.per_problem = not self._resumes_version_1()
             for source in self.sources:
                 network.check(source[:1])
             recipe = self._recipe(choice, isinstance(network, BayesianNetwork))
@@ -101,6 +145,8 @@ class Run:
             if self.resume and trainer.checkpoint and (not self.may_restart or trainer.checkpoint.is_of_this_run()):
                 trainer.state.restore(trainer.checkpoint.load(recipe, budget))
             report = trainer.run(self.progress)
+            if isinstance(network, FamilyNetwork):
+                network = network.compressed(_COMPRESSION * report["loss"]["training"])
         if not isinstance(network, BayesianNetwork):
             return Model(network, report)
         part = "validation" if batches.has("validation") else "training"

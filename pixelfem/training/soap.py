@@ -13,7 +13,7 @@ _STEPS_PER_BASIS = 20
 
 
 class Soap(torch.optim.Optimizer):
-    """A group with "rotated": False gets plain Adam."""
+    """A group with "rotated": False gets plain Adam, and one with "raw": True plain gradient descent."""
 
     def __init__(
         self, groups: list[dict[str, Any]], lr: float = 1e-3, betas: tuple[float, float] = (0.95, 0.99)
@@ -24,7 +24,9 @@ class Soap(torch.optim.Optimizer):
     def step(self, closure: None = None) -> None:  # type: ignore[override]
         for group in self.param_groups:
             for parameter in group["params"]:
-                if parameter.grad is not None:
+                if parameter.grad is not None and group.get("raw"):
+                    parameter.add_(parameter.grad, alpha=-group["lr"])
+                elif parameter.grad is not None:
                     direction = _direction(self.state[parameter], parameter.grad, group["betas"], group["rotated"])
                     parameter.add_(direction.reshape(parameter.shape), alpha=-group["lr"])
 

@@ -26,7 +26,6 @@ from pixelfem.training.state import State
 
 STEPS_PER_RECORD = 100
 _ZERO_INIT_SHARE = 0.1
-_LARGEST_GRADIENT = 1.0
 _BAR = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
 
 
@@ -127,7 +126,10 @@ class Trainer:
         own_loss = score.losses.mean() * weight
         own_loss.backward()
         loss, masked = self.group.total(own_loss.item() / self.group.size, score.masked_points if weight else 0)
-        self._require_finite(loss + float(torch.nn.utils.clip_grad_norm_(self.parameters, _LARGEST_GRADIENT)))
+        length = torch.nn.utils.get_total_norm([one.grad for one in self.parameters if one.grad is not None])
+        self._require_finite(loss + float(length))
+        if self.network.largest_gradient < math.inf:
+            torch.nn.utils.clip_grads_with_norm_(self.parameters, self.network.largest_gradient, length)
         for weights, rate in zip(state.optimizer.param_groups, self.rates, strict=True):
             weights["lr"] = rate * self.recipe.share_of_rate(state.step, self.progress)
         state.optimizer.step()

@@ -61,6 +61,36 @@ def test_the_fused_gates_agree_with_the_reference(instruction_set, components, s
         torch.testing.assert_close(level.fused_gates(stencil), level.gates(stencil), rtol=1e-4, atol=1e-5)
 
 
+@pytest.mark.parametrize("components", [1, 2])
+@pytest.mark.parametrize("shape", [(2, 2), (3, 2), (2, 7), (3, 600), (90, 3), (40, 17), (64, 64)])
+def test_the_fused_coarsening_and_correction_agree_with_the_differentiable_ones(components, shape):
+    within = filters.windows(torch.ones(shape), 1, shape)
+    stencil, residual = (
+        torch.randn(3, components, components, 9, *shape) * within,
+        torch.randn(3, 1, components, *shape),
+    )
+    pool = torch.randn(3, components, components, 9, *corrector._halved(shape))
+    levels = randomised(corrector.Corrector(components, (4, 4, 4)))(stencil.abs())
+    expected = corrector._seen_through(pool, stencil), corrector.correct(levels, residual)
+    with torch.no_grad():
+        found = corrector._seen_through(pool, stencil), corrector.correct(levels, residual)
+    for one, right in zip(found, expected, strict=True):
+        assert (one - right).abs().max() <= 1e-5 * right.abs().max()
+
+
+@pytest.mark.parametrize("law", [pf.Diffusion, pf.AnisotropicDiffusion, pf.LinearElastic])
+def test_the_summed_stencil_is_the_probed_one_on_oblong_pixels(law):
+    count = {pf.Diffusion: 1, pf.AnisotropicDiffusion: 3}.get(law, 2)
+    fields = (
+        (torch.rand(count, 2, 5, 6) + 1)
+        * (torch.rand(2, 5, 6) > 0.2)
+        * torch.tensor([1, 1, 0.3])[:count, None, None, None]
+    )
+    problem = pf.Problem(law(*fields), torch.rand(2, law.components, 6, 7) > 0.8, spacing=(0.3, 0.7))
+    stiffness = Stiffness(Tangent(problem, torch.zeros_like(problem.values), RobinTerms.of(problem, None)))
+    torch.testing.assert_close(stiffness.stencil(), corrector.stencil_of(stiffness, stiffness.free))
+
+
 @pytest.mark.parametrize("physics", ["diffusion", "linear-elasticity"])
 def test_the_corrector_is_linear_symmetric_and_positive_whatever_its_weights(physics):
     stiffness = stiffness_of(physics, (21, 34))

@@ -30,7 +30,7 @@ _WORK_ON_CPU, _WORK_ON_GPU = 10**7, 3 * 10**8
 UNKNOWNS_WORTH_A_BAR = 500_000
 
 
-def _with_kernels(material: Material) -> Material:
+def with_kernels(material: Material) -> Material:
     """A user's law has no fused tangent. A neo-Hookean one with its small-strain moduli turns with the body too."""
     if material.law:
         return material
@@ -119,7 +119,7 @@ class Aggregation(Hierarchy):
     def __init__(self, tangent: Tangent) -> None:
         problem = tangent.problem
         self._free, self._robin = problem.free, tangent.robin
-        self._stand_in = None if tangent.law else _with_kernels(problem.material)
+        self._stand_in = None if tangent.law else with_kernels(problem.material)
         self._set_up(tangent, math.inf if _is_barely_held(problem, tangent.robin) else float(contrast(problem)))
 
     def _set_up(self, tangent: Tangent, contrast: float) -> None:
