@@ -1,11 +1,11 @@
-"""The coverage of the shipped Bayesian model's error bars, and the paper's timing table."""
+"""The coverage of the shipped Bayesian models' error bars, and the paper's timing table."""
 
 from functools import cache, partial
 
 import numpy as np
 import pytest
 import shapely
-from scipy.stats import spearmanr
+from crops import SLICES, crops, reservoir
 
 import pixelfem as pf
 from pixelfem.datasets import get, shapes
@@ -28,26 +28,34 @@ def gears(count=48):
     return pf.Problem.concatenate(problems)
 
 
+def on_slices(contrast, is_elastic, count):
+    return lambda: [crops(name, contrast, is_elastic, count) for name in SLICES]
+
+
+# Each is a list of batches, whose coverages the table gives in turn.
 SETS = {
-    "T2": lambda: get("t2")[::3],
-    "T1": lambda: get("t1")[::11],
-    "holes and two phases, which only the warm start saw": lambda: shapes("two-phases")[:48],
-    "gears, which no training saw": gears,
+    "diffusion, T1 and T2": lambda: [get("t1")[::31], get("t2")[::9]],
+    "diffusion, gears": lambda: [gears()],
+    "diffusion, slices at 100": on_slices(100, False, 12),
+    "diffusion, slices at 1000": on_slices(1000, False, 12),
+    "diffusion, SPE10's two layers": lambda: [reservoir("tarbert"), reservoir("ness")],
+    "elasticity, polygons": lambda: [shapes(physics="linear-elasticity", seed=1)[:24]],
+    "elasticity, slices at 100": on_slices(100, True, 12),
+    "elasticity, slices at 1000": on_slices(1000, True, 12),
 }
 
 
 @pytest.mark.parametrize("name", list(SETS))
 def test_coverage(record, name):
-    problem = SETS[name]()
-    solution, free = pf.load_model("diffusion-bayes").predict(problem), problem.free
-    errors = (solution.u - pf.solve(problem, 1e-11).u).abs()
-    assert solution.std[free].all()
-    covered = [f"{(errors <= 2 * std)[free].double().mean():.1%}" for std in (solution.raw_std, solution.std)]
-    rank = spearmanr(*(field.sum((1, 2, 3)) / free.sum((1, 2, 3)) for field in (errors, solution.std))).statistic
-    record(
-        name,
-        [name, str(len(problem)), *covered, f"{solution.std[free].norm() / errors[free].norm():.2f}", f"{rank:.2f}"],
-    )
+    model, figures, count = pf.load_model(f"{name.split(',')[0]}-bayes"), [], 0
+    for problem in SETS[name]():
+        solution, free, count = model.predict(problem, check=False), problem.free, count + len(problem)
+        errors, std = (solution.u - pf.solve(problem, 1e-11).u)[free].abs(), solution.std[free]
+        assert std.isfinite().all()
+        covered = [(errors <= 2 * one).double().mean() for one in (std, solution.raw_std[free])]
+        figures.append([*covered, std.mean() / errors.square().mean().sqrt()])
+    columns = zip(zip(*figures, strict=True), (".1%", ".0%", ".2f"), strict=True)
+    record(name, [name, str(count), *(", ".join(format(one, style) for one in column) for column, style in columns)])
 
 
 @cache
@@ -73,9 +81,7 @@ def test_time(measure, threads, work, turn, solver):
 
 
 def tables(figures):
-    coverage = [
-        ["Unseen problems", "Count", "Raw coverage", "Calibrated", "RMS deviation / RMS error", "Rank correlation"]
-    ]
+    coverage = [["Unseen problems", "Count", "Coverage", "Before scaling", "Mean deviation / RMS error"]]
     times = [["Work, ms per problem", "`pf.solve`", "Network", "50 samples", "50 samples / network"]]
     for work in WORK:
         if all(found := [figures.get((work, solver)) for solver in SOLVERS]):

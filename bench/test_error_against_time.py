@@ -27,7 +27,11 @@ def exact(law):
 
 @cache
 def model(name):
-    return pf.train("d2", PAPER_MINUTES, network="encoder-decoder") if name == "paper" else pf.load_model(name)
+    return (
+        pf.train("d2", PAPER_MINUTES, network="encoder-decoder", loss="preconditioned")
+        if name == "paper"
+        else pf.load_model(name)
+    )
 
 
 def runs(law):

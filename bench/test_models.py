@@ -1,6 +1,7 @@
 """The shipped models on unseen problems: their error, what the learning adds, and a short run from scratch."""
 
 import pytest
+from crops import SLICES, crops
 from problems import microstructure
 
 import pixelfem as pf
@@ -10,6 +11,17 @@ from pixelfem.reproduce.scoring import constant_guess
 pytestmark = pytest.mark.filterwarnings("ignore::pixelfem.errors.PixelfemWarning")
 
 ELASTIC = "linear-elasticity"
+
+
+def on_slices(contrast):
+    return lambda: pf.Problem.concatenate([crops(name, contrast, True, 25) for name in SLICES])
+
+
+def cantilever(depth):
+    ends = [pf.Boundary("left", ux=0, uy=0), pf.Boundary("right", traction=(0, 1))]
+    return pf.Problem(pf.LinearElastic.from_young(1, 0.3), shape=(depth + 1, 20 * depth + 1), boundaries=ends)
+
+
 SETS = {
     "T1, two values": lambda: get("t1")[::2],
     "T1, with a flux": lambda: get("t1")[1::2],
@@ -23,6 +35,9 @@ SETS = {
     "elastic polygons, 128²": lambda: shapes(physics=ELASTIC, shape=(128, 128))[:32],
     "elastic polygons, 256²": lambda: shapes(physics=ELASTIC, shape=(256, 256))[:16],
     "elastic, holes and two phases, 64²": lambda: shapes("two-phases", ELASTIC)[:128],
+    "elastic crops of the four slices, contrast 100, 64²": on_slices(100),
+    "elastic crops of the four slices, contrast 1000, 64²": on_slices(1000),
+    "elastic cantilever, 20:1, 9 x 161": lambda: cantilever(8),
     "elastic Berea slice, contrast 100": lambda: microstructure("berea_z200", 255, is_elastic=True, weak=0.01),
     "neo-Hookean polygons, strains up to 30%, 64²": lambda: shapes(physics="neo-hookean")[:64],
 }
@@ -45,7 +60,8 @@ def test_accuracy(record, name):
         )
         gain = f"{untrained / trained:.0f}x"
     guess = exact.error_of(constant_guess(exact), relative=True).mean()
-    figures = f"{errors.mean():.1e}", f"{errors.max():.1e}", f"{solution.iterations.float().mean():.1f}"
+    levels = errors.mean(), errors.quantile(0.9), errors.max()
+    figures = *(f"{level:.1e}" for level in levels), f"{solution.iterations.float().mean():.1f}"
     record(name, [name, str(len(problem)), *figures, str(int((~solution.converged).sum())), gain, f"{guess:.2f}"])
 
 
@@ -62,7 +78,8 @@ def test_two_minutes_from_scratch(record):
 
 
 def tables(rows):
-    header = ["Test", "Problems", "Mean error", "Worst", "Steps", "Flagged", "Untrained / trained", "Constant guess"]
+    header = ["Test", "Problems", "Mean error", "Nine in ten", "Worst", "Steps", "Flagged", "Untrained / trained"]
+    header += ["Constant guess"]
     scratch = [["Updates in two minutes on D2", "Mean error on T2", "Steps", "Time spent on data"]]
     return [
         [header, *(rows[name] for name in SETS if name in rows)],

@@ -5,6 +5,7 @@ import signal
 
 import numpy as np
 import torch
+from PIL import Image
 from torch import nn
 
 import pixelfem as pf
@@ -17,6 +18,20 @@ def bars(values=(0.5, 1.0), conductivity=1.0, shape=(8, 8)):
     """u rises linearly from 0 on the left."""
     boundaries = [pf.Boundary("left", value=0), pf.Boundary("right", value=list(values))]
     return pf.Problem(pf.Diffusion(conductivity), shape=shape, boundaries=boundaries)
+
+
+def crops_of_slices(folder, contrast, is_elastic, count):
+    """Of 64² nodes, so many from each real slice, pulled or heated from side to side."""
+    random, crops = np.random.default_rng(2), []
+    for name, stiff in {"berea_z200": 255, "ketton_z128": 255, "electrode_z128": 0, "ggg40_z50": 182}.items():
+        moduli = np.where(np.array(Image.open(folder / f"microstructures/{name}.png")) == stiff, 1, 1 / contrast)
+        corners = random.integers(0, len(moduli) - 62, (count, 2))
+        crops += [moduli[row : row + 63, column : column + 63] for row, column in corners]
+    if is_elastic:
+        ends = [pf.Boundary("left", ux=0, uy=0), pf.Boundary("right", ux=1, uy=0)]
+        return pf.Problem(pf.LinearElastic.from_young(np.array(crops), 0.3), boundaries=ends)
+    ends = [pf.Boundary("left", value=0), pf.Boundary("right", value=1)]
+    return pf.Problem(pf.Diffusion(np.array(crops)), boundaries=ends)
 
 
 def error(model, problems):

@@ -9,6 +9,7 @@ import sys
 import traceback
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pretend_device
@@ -149,6 +150,23 @@ class Calls:
         if self.device.type == "cpu":
             assert torch.equal(pickle.loads(pickle.dumps(solution[1])).std_of("flux"), solution.std_of("flux")[1:])
         return [solution.u]
+
+    def call_family(self):
+        def build(heat, hot):
+            sides = [Boundary("left", value=hot * heat), Boundary("top", flux=heat)]
+            return pf.Problem(pf.Diffusion(self.field(1 + GRAINS[::2, ::2])), boundaries=sides)
+
+        family, recipe = pf.Family(build, heat=(1, 4), hot=(0, 1)), pf.nn.Recipe(batch_size=2)
+        with (
+            mock.patch.multiple("pixelfem.training.families", _MOST=4, _FEWEST=1),
+            mock.patch("pixelfem.training.evaluation.EVALUATED_BATCHES", 1),
+        ):
+            model = pf.train(family, steps=2, recipe=recipe, progress=False)
+        stored = pf.load_model(Path(__file__).parent / "fixtures/bayesian-family-v2.safetensors").to(self.device)
+        heat, bar = self.field([2, 3]).requires_grad_(), {"cold": 300, "heat": 0.01, "conductivity": 2}
+        u = model.field(heat=heat, hot=0.5)
+        found = [u, *torch.autograd.grad(u.sum(), heat), model.predict(family(heat=heat, hot=0.5)).u]
+        return [*found, stored.field(**bar), stored.field_std(2, **bar)]
 
     def call_train(self):
         problems, found = self.plate(), []

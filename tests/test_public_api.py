@@ -62,10 +62,11 @@ def test_the_public_surface_is_as_pinned():
 
 
 def test_what_was_released_is_still_there():
-    """A signature may have gained optional arguments at its end."""
+    """A signature may have gained optional arguments at its end, and a list of names more names."""
     now = list(public_surface())
     for line in RELEASED.read_text().splitlines():
         grown = re.escape(line.removesuffix(")")) + r"(, \*)?(, \w+=[^=]+)*\)"
+        grown = re.escape(line) + r"(, [\w-]+)*" if ": " in line and "(" not in line else grown
         assert line in now or any(re.fullmatch(grown, other) for other in now), line
 
 

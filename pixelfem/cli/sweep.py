@@ -65,7 +65,8 @@ def _table(family: Family, settings: tuple[str, ...], points: int) -> np.ndarray
 
 
 def _rows(solution: Solution, field: str, is_checked: bool) -> list[Row]:
-    problem, columns = solution.problem, {}
+    problem = solution.problem
+    columns: dict[str, torch.Tensor] = {}
     assert problem._member is not None
     kind, parts = ("flow", [""]) if problem.components == 1 else ("force", DIRECTIONS[: problem.components])
     for name, totals in solution.flow.items():
@@ -157,7 +158,7 @@ def sweep(
         for row in table[:MOST_PANELS].tolist()
     ]
     for output in for_fields:
-        write_solution(output, stream, field, **captions(file, len(table), opened.middle) | {"titles": titles})
+        write_solution(output, stream, field, titles=titles, unit=captions(file, 1, opened.middle)["unit"])
     deque(stream, maxlen=0)  # without such an output, nothing has drawn on it yet
     for output in outputs:
         if output not in for_fields:

@@ -50,7 +50,8 @@ def training_table(ranges: Ranges, count: int, random: np.random.Generator) -> n
     shares, wide = random.uniform(-0.03, 1.03, (count, len(ranges))), _is_wide(ranges)
     low, high = np.where(wide, ranges.ends, [[1.0], [2.0]])
     by_ratio = ((high / low) ** shares - 1) * low / (high - low)
-    return ranges.at(np.where(wide & (random.random(shares.shape) < 0.5), by_ratio, shares))
+    # Rounded, since the last bit of a power depends on the processor, and a checkpoint knows its members by their bits.
+    return ranges.at(np.where(wide & (random.random(shares.shape) < 0.5), by_ratio.round(7), shares))
 
 
 @dataclass(frozen=True)
@@ -166,7 +167,8 @@ class FamilyNetwork(Network):
 
     @classmethod
     def from_settings(cls, settings: dict[str, Any], module: nn.Module | None) -> "FamilyNetwork":
-        layout = Layout(**settings)
+        if (layout := Layout(**settings)).degree > survey.DEGREES[-1]:
+            raise ValueError("the degree of its polynomial is too high")
         return cls(replace(layout, ranges=Ranges.checked(dict(layout.ranges)), shape=tuple(layout.shape)))
 
     def continued_on(self, family: Family, device: torch.device, is_frozen: bool) -> "FamilyNetwork":
@@ -200,7 +202,7 @@ class FamilyNetwork(Network):
 
     def table_of(self, problem: Problem) -> Tensor:
         assert problem._member is not None
-        names, numbers = problem._member
+        names, numbers = problem._member.names, problem._member.numbers.expand(len(problem), -1)
         return moved(numbers[:, [names.index(name) for name in self.layout.ranges]], self.device, self.unit.dtype)
 
     def _features(self, table: Tensor) -> Tensor:

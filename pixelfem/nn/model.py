@@ -93,7 +93,7 @@ class Model:
             [60.0, 50.0, 40.0, 30.0, 20.0]
         """
         network, table = self._table(parameters)
-        with full_precision(network.device) if table.dtype == torch.float32 else nullcontext():
+        with full_precision(network.device) if network.fields.dtype == torch.float32 else nullcontext():
             return network.answer(table)
 
     def predict(

@@ -55,7 +55,7 @@ def read(path: PathLike) -> tuple[dict[str, Any], Tensors]:
             metadata = file.metadata() or {}
             if metadata.get("format") != FORMAT:
                 raise InputError("this safetensors file is not a pixelfem model; pass one that `train` wrote")
-            if (version := metadata.get("format_version")) not in map(str, range(1, FORMAT_VERSION + 1)):
+            if (version := metadata.get("format_version")) not in [str(1 + one) for one in range(FORMAT_VERSION)]:
                 raise InputError(
                     f"the model file has format version {version}, and this pixelfem reads up to {FORMAT_VERSION}; "
                     "upgrade pixelfem"

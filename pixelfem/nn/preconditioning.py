@@ -81,5 +81,5 @@ def preconditioned_gradient(u: Tensor, problem: Problem, linearised: bool = Fals
         share = _SECANT * dot(change, gradient) / dot(change, gradient - _gradient(u - _SECANT * change, problem))
         change *= torch.where(share > 0, share.clamp(max=1), 1)
     if is_loose:
-        change = u - anchoring.centred(u - change) + u * (~problem.free & anchoring.floating[:, None])
+        change = u - anchoring.centred(u - change)
     return moved(change, like.device, like.dtype)

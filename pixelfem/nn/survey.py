@@ -16,11 +16,12 @@ from pixelfem.errors import InputError
 from pixelfem.nn.encoding import Units
 from pixelfem.problem.family import Family
 from pixelfem.problem.problem import Problem
+from pixelfem.solver.anchoring import anchor
 
 Array = NDArray[Any]
 
 _NODES_PER_BUILD = 1 << 18
-_DEGREES, _MOST_TERMS = (1, 2, 3, 4, 6, 9, 13, 18, 24, 40), 700
+DEGREES, _MOST_TERMS = (1, 2, 3, 4, 6, 9, 13, 18, 24, 40), 700
 # In units of the rounding of the largest value.
 _EXACT, _FITS = 2, 200
 
@@ -40,7 +41,7 @@ class Survey(NamedTuple):
     polynomial: Polynomial
     places: Array  # in a flat field: where a value is prescribed, or a periodic jump is added
     columns: Array  # the polynomial's column for each place
-    open: Array  # bool [C, nodes]: neither prescribed nor always outside the domain
+    open: Array  # bool [C, nodes]: neither prescribed, nor always outside the domain or on an island
     misfit: float  # relative to the largest value, and zero if it is only rounding
 
 
@@ -148,7 +149,7 @@ def survey(family: Family) -> Survey:
     count, random = len(family.ranges), np.random.default_rng(0)
     first = family._members(torch.from_numpy(family.ranges.at(np.full((1, count), 0.5)))).detach()
     samples, rounding, varied = _Samples(family, first), torch.finfo(first.dtype).eps, np.arange(0)
-    for degree in _DEGREES:
+    for degree in DEGREES:
         if degree == 2:
             varied = _varied(samples, bases=4)
         if math.comb(len(varied) + degree, degree) > _MOST_TERMS:
@@ -163,8 +164,11 @@ def survey(family: Family) -> Survey:
         if misfit <= _FITS * rounding:
             misfit = 0.0
             break
-    # Where the domain varies, members that were not built here may reach any node.
-    is_open = ~samples.fixed if (samples.missing & (samples.loose | samples.fixed)).any() else samples.loose
+    if (samples.missing & (samples.loose | samples.fixed)).any():
+        is_open = ~samples.fixed  # members that were not built here may reach any node
+    else:
+        islands = first.free & ~anchor(first).problem.free
+        is_open = samples.loose & ~to_numpy(islands | first.unfolded(islands.to(first.dtype)).bool()).ravel()
     is_open = is_open.reshape(first.values.shape[1:])
     return Survey(first, polynomial, places, columns.ravel() + first.components, is_open, float(misfit))
 

@@ -31,6 +31,8 @@ Choice = str | Architecture | nn.Module
 
 # Of a network's own learning rate, for weights that are trained already.
 _FINE_TUNING_RATE, _WARM_START_RATE = 0.2, 0.005
+# With a new problem in every step, a higher rate kills most of the decoder's ReLUs.
+_RATE_IN_OWN_UNITS = 7e-4
 _BAYESIAN_WARM_UP_STEPS = 10
 _CALIBRATED_BATCHES = 12
 # A network learns so few problems by heart, and their sizes help it to tell them apart.
@@ -72,8 +74,14 @@ class Run:
         epochs = self.recipe.epochs
         return Budget(epochs * self._batches(choice).steps_per_epoch) if epochs else Budget(minutes=1.0)
 
-    def _recipe(self, choice: Choice, is_bayesian: bool) -> Recipe:
-        defaults, recipe = Recipe(**_kind(choice).defaults), self.recipe
+    def _recipe(self, choice: Choice, network: Network) -> Recipe:
+        defaults, recipe, is_bayesian = (
+            Recipe(**_kind(choice).defaults),
+            self.recipe,
+            isinstance(network, BayesianNetwork),
+        )
+        if isinstance(inner := getattr(network, "inner", network), ImageNetwork) and inner.encoding.own_units:
+            defaults = replace(defaults, learning_rate=_RATE_IN_OWN_UNITS)
         if isinstance(choice, Network):
             # On another grid an image network starts far from the answer, and a gentle rate would hold it back.
             moves = isinstance(choice, ImageNetwork) and choice.encoding.shape != self.sources[0].shape
@@ -140,7 +148,7 @@ class Run:
                 network.per_problem = not self._resumes_version_1()
             for source in self.sources:
                 network.check(source[:1])
-            recipe = self._recipe(choice, isinstance(network, BayesianNetwork))
+            recipe = self._recipe(choice, network)
             trainer = Trainer(network, batches, recipe, budget, self.checkpoint, self.group, start)
             if self.resume and trainer.checkpoint and (not self.may_restart or trainer.checkpoint.is_of_this_run()):
                 trainer.state.restore(trainer.checkpoint.load(recipe, budget))

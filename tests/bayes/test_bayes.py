@@ -2,16 +2,19 @@
 
 import json
 import weakref
+from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
-from cases import TINY, Hooked, bars, error, interrupt_at, same_weights, square
+from cases import TINY, Hooked, bars, crops_of_slices, error, interrupt_at, same_weights, square
 from helpers import run_program
 from scipy.stats import spearmanr
 
 import pixelfem as pf
 from pixelfem.bayes import Bayes, BayesianModel, BayesianNetwork
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 @pytest.fixture(scope="module")
@@ -38,12 +41,15 @@ def test_the_spread_is_that_of_the_draws_and_prescribed_values_have_none(model):
     with torch.no_grad():
         draws = torch.stack([problem.constrain(network(problem)) for network in model.network.draws(50, 0)])
     torch.testing.assert_close((solution.raw_std, solution.u), torch.std_mean(draws, 0))
-    torch.testing.assert_close(solution.std, solution.raw_std * model.report["calibration"]["factor"])
+    true = pf.solve(problem, 1e-12).error_of(solution)
+    torch.testing.assert_close(solution.std.square().mean((1, 2, 3)).sqrt(), 1.1 * true, rtol=1e-3, atol=0)
+    torch.testing.assert_close(solution.std_of("u"), solution.std, rtol=1e-3, atol=1e-9)
+    assert torch.equal(solution[1].std, solution.std[1:])
     assert not solution.std[problem.fixed].any()
     assert solution.std[problem.free].all()
     assert torch.equal(solution.u[problem.fixed], problem.values[problem.fixed])
     flows = torch.stack([pf.weak_form.flows(u, problem)["left"] for u in draws])
-    torch.testing.assert_close(solution.std_of("flow")["left"], flows.std(0) * solution.spread.calibration)
+    torch.testing.assert_close(solution.std_of("flow")["left"], flows.std(0) * solution.spread.factors[:, None])
     assert solution.std_of("flux").shape == solution.flux.shape
     assert not torch.equal(model.predict(problem, seed=1).u, solution.u)
     assert model.predict(problem[:0]).std.shape == (0, 1, 8, 8)
@@ -125,21 +131,38 @@ def test_the_shipped_error_bars_hold_on_unseen_polygons():
     errors, std, free = (solution.u - pf.solve(problem, 1e-10).u).abs(), solution.std, problem.free
     assert 0.9 <= (errors <= 2 * std)[free].double().mean() <= 0.99
     assert 0.5 <= std[free].norm() / errors[free].norm() <= 2
-    assert spearmanr(*(field.sum((1, 2, 3)) / free.sum((1, 2, 3)) for field in (errors, std))).statistic >= 0.7
+    assert (
+        spearmanr(
+            errors[free] / solution.error_estimate[free.nonzero()[:, 0]], (std / std.amax((1, 2, 3), True))[free]
+        ).statistic
+        > 0.3
+    )
 
 
-def test_calibrating_widens_the_bars_on_an_unfamiliar_kind():
-    model, family = pf.load_model("diffusion-bayes"), pf.datasets.shapes("two-phases")
+@pytest.mark.parametrize(("physics", "count", "samples"), [("diffusion", 4, 24), ("elasticity", 2, 12)])
+def test_the_shipped_error_bars_hold_on_real_slices(reference_data, physics, count, samples):
+    problem = crops_of_slices(reference_data, 1000, physics == "elasticity", count)
+    solution = pf.load_model(f"{physics}-bayes").predict(problem, samples=samples, check=False)
+    errors, std = (solution.u - pf.solve(problem, 1e-11).u)[problem.free].abs(), solution.std[problem.free]
+    assert 0.9 <= (errors <= 2 * std).double().mean() <= 0.99
+    assert std.mean() <= 3 * errors.square().mean().sqrt()
+
+
+def test_a_version_1_model_keeps_its_one_factor_until_it_is_trained_again():
+    old, family = pf.load_model(FIXTURES / "bayesian-multilevel-v1.safetensors"), pf.datasets.shapes(shape=(16, 16))
     unseen = family[24:48]
     exact = pf.solve(unseen, 1e-10).u
 
-    def coverage():
-        solution = model.predict(unseen, samples=16)
+    def coverage(model):
+        solution = model.predict(unseen, samples=16, check=False)
         return ((solution.u - exact).abs() <= 2 * solution.std)[unseen.free].double().mean()
 
-    before = coverage()
-    model.calibrate(family[:24], samples=16)
-    assert before < 0.85 <= coverage() <= 0.99
+    solution = old.predict(unseen, samples=2, check=False)
+    torch.testing.assert_close(solution.std, solution.raw_std * old.report["calibration"]["factor"])
+    assert 0.85 <= coverage(old.calibrate(family[:24], samples=16)) <= 0.99
+    renewed = pf.train(unseen[:2], steps=0, start=old)
+    assert same_weights(*(pf.Model(one.network.inner, {}) for one in (old, renewed)))
+    assert renewed.predict(unseen[:2], samples=2, check=False).spread.factors.shape == (2,)
 
 
 @pytest.mark.filterwarnings("ignore:do not trust")

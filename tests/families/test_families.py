@@ -29,6 +29,7 @@ def bar(cold, heat, conductivity):
 
 
 BARS = pf.Family(bar, cold=(280, 320), heat=(0.01, 0.02), conductivity=(1, 10))
+HEATED = pf.Family(lambda heat: bar(0, heat, 1), heat=(1, 2))
 
 
 def rise(cold, heat, conductivity):
@@ -192,6 +193,23 @@ def test_a_body_without_supports_is_centred_as_the_exact_solver_does():
     assert error(train(family, 60, recipe=pf.nn.Recipe(batch_size=2)), family) < 3e-3
 
 
+@pytest.mark.filterwarnings("ignore:.*nothing holds")
+def test_an_island_is_zero_and_a_part_that_slides_is_pinned_as_the_exact_solver_does():
+    image = torch.ones(4, 9, dtype=torch.float64)
+    image[:, 6] = 0
+
+    def build(a):
+        ends = [Boundary("left", ux=1 + a), Boundary(((6, 0), (6, 4)), ux=1 + 2 * a)]
+        return pf.Problem(pf.LinearElastic(image, image), boundaries=ends)
+
+    family = pf.Family(build, a=(1, 2))
+    model, problem = train(family, 60, recipe=pf.nn.Recipe(batch_size=2)), family(a=1.5)
+    assert error(model, family) < 3e-3
+    assert not (u := model.field(a=1.5))[..., 7:].any()
+    assert torch.equal(u[problem.fixed], problem.values[problem.fixed])
+    assert len(model.predict(problem[[0, 0]]).status) == 2
+
+
 def test_a_hole_may_move_and_cut_a_held_side():
     def build(a, b):
         notch = disc(b - 0.1, 0.2) < 0.5
@@ -246,6 +264,11 @@ def test_format_version_2_opens():
     found = model.field(**parameters) - parameters["cold"][:, None, None, None]
     torch.testing.assert_close(found, rise(**parameters), rtol=0, atol=5e-4)
     assert model.predict(BARS(**parameters), samples=4, check=False).spread.factors.shape == (8,)
+
+
+def test_a_version_2_checkpoint_resumes(tmp_path):
+    (tmp_path / "run").write_bytes((FIXTURES / "checkpoint-v2.safetensors").read_bytes())
+    assert error(train(HEATED, 20, checkpoint=tmp_path / "run", resume=True), HEATED) < 1e-3
 
 
 @pytest.mark.parametrize("bayes", [False, True])

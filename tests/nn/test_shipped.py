@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from cases import square
+from cases import crops_of_slices, square
 from helpers import run_program
 
 import pixelfem as pf
@@ -57,6 +57,22 @@ def test_accuracy(problems, mean, worst):
     assert errors.max() <= worst
     assert solution.converged.all()
     assert solution.iterations.max() <= 12
+
+
+@pytest.mark.parametrize(("contrast", "limit"), [(100, 1e-3), (1000, 1e-2)])
+def test_nine_real_elastic_crops_in_ten_are_right_and_a_tolerance_mends_the_rest(reference_data, contrast, limit):
+    problem = crops_of_slices(reference_data, contrast, True, 10)
+    exact = pf.solve(problem)
+    assert (exact.error_of(predicted(problem, check=False), relative=True) < limit).sum() >= 36
+    refined = predicted(problem[20:23], tol=1e-7)
+    assert (refined.method, refined.converged.all()) == (["aggregation"] * 3, True)
+    assert exact[20:23].error_of(refined).max() < 2e-7
+
+
+@pytest.mark.parametrize("depth", [4, 8, 11])
+def test_a_slender_cantilever_is_right(depth):
+    problem = held(pf.LinearElastic.from_young(1, 0.3), (depth + 1, 20 * depth + 1), traction=(0, 1))
+    assert pf.solve(problem).error_of(predicted(problem), relative=True) < 3e-3
 
 
 @pytest.mark.parametrize("physics", ["diffusion", "linear-elasticity"])
