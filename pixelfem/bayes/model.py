@@ -24,9 +24,9 @@ from pixelfem.solver.solution import Solution, Spread
 
 SAMPLES = 50
 _TWO_SIGMA = math.erf(math.sqrt(2))
-# The pattern is not exact, so errors over deviations have heavier tails than a Gaussian. On generated polygons and
-# microstructure, this brings the coverage of two deviations back to about 95%.
-_WIDENING = 1.1
+# The posterior's share of a deviation's variance. The rest is even, since an error is often a single mode that the
+# draws miss. With these, on generated problems, two deviations cover about 95% of the nodes, and do so in each one.
+_PATTERN_SHARE, _OF_THE_ERROR = 0.3, 0.9
 
 
 class BayesianModel(Model):
@@ -60,7 +60,7 @@ class BayesianModel(Model):
             check: as for `Model.predict`. The spread takes an error estimate either way.
 
         Returns:
-            A `Solution` with `std`. The posterior gives its pattern, and each problem's error estimate its size.
+            A `Solution` with `std`. Each problem's error estimate gives its size, and the posterior shapes it.
 
         Raises:
             InputError: the model does not serve this physics, grid or dimension.
@@ -84,10 +84,12 @@ class BayesianModel(Model):
         )
         outcome = draws.at_mean._replace(u=u, status=with_field_checks(at_mean.status, u, problem))
         raw = torch.hypot(moments.std, output_noise)
-        if self.network.per_problem and len(problem):
-            factors = _WIDENING * _error_over_spread(u, raw, problem)
-            draws = replace(draws, mean=u, factors=torch.where(factors.isfinite(), factors, draws.calibration))
-        return outcome, Spread(raw, draws.calibration, draws.std_of, draws.factors)
+        if not (self.network.per_problem and len(problem)):
+            return outcome, Spread(raw, draws.calibration, draws.std_of)
+        factors = _error_over_spread(u, raw, problem)
+        factors = torch.where(factors.isfinite(), factors, draws.calibration)
+        std = _evened(raw) * per_problem(_OF_THE_ERROR * factors, raw)
+        return outcome, Spread(raw, draws.calibration, replace(draws, mean=u, factors=factors).std_of, std)
 
     @torch.no_grad()
     def field_std(self, samples: int = SAMPLES, seed: int = 0, /, **parameters: Any) -> Tensor:
@@ -140,6 +142,13 @@ def _error_over_spread(u: Tensor, std: Tensor, problem: Problem) -> Tensor:
     """[B], both as RMS over the domain."""
     nodes = problem.domain.flatten(1).sum(1) * problem.components
     return estimate_error(u, problem) / (std.square().flatten(1).sum(1) / nodes).sqrt()
+
+
+def _evened(std: Tensor) -> Tensor:
+    """With the same RMS, and zero where it was."""
+    variance, varies = std.square(), std > 0
+    mean = per_problem(variance.flatten(1).sum(1) / varies.flatten(1).sum(1).clamp(min=1), std)
+    return torch.lerp(mean * varies, variance, _PATTERN_SHARE).sqrt()
 
 
 def _covering_factor(ratios: Tensor, weights: Tensor) -> float:

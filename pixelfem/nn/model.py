@@ -165,8 +165,8 @@ class Model:
             precise = problem.to(torch.float64) if has_float64(problem.device) else problem
             outcome, spread = self._by_network(precise, steps, **options)
         if spread:
-            factors = None if spread.factors is None else spread.factors.to(problem.dtype)
-            spread = spread._replace(raw=spread.raw.to(problem.dtype), factors=factors)
+            scaled = None if spread.scaled is None else spread.scaled.to(problem.dtype)
+            spread = spread._replace(raw=spread.raw.to(problem.dtype), scaled=scaled)
         if tol is not None:
             return Solution._rounded(problem, refine_to(outcome.u, problem, tol), spread)
         if not check:

@@ -11,7 +11,7 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from pixelfem._utils.tensors import moved, per_problem, row_numbers, two_sum
+from pixelfem._utils.tensors import moved, row_numbers, two_sum
 from pixelfem.errors import InputError, PixelfemWarning
 from pixelfem.grid.masks import mean_of_corners
 from pixelfem.problem import weak_form
@@ -31,7 +31,7 @@ class Spread(NamedTuple):
     raw: Tensor
     calibration: float
     of: Callable[[Callable[["Solution"], Any]], Any]
-    factors: Tensor | None = None  # [B]: each problem's own, in place of `calibration`
+    scaled: Tensor | None = None  # to each problem's estimated error, in place of `raw` times `calibration`
 
 
 def _spread_of_rows(of: Callable[..., Any], rows: list[int], quantity: Callable[["Solution"], Any]) -> Any:
@@ -108,7 +108,7 @@ class Solution:
         Bayesian models only, and otherwise None."""
         if (spread := self.spread) is None:
             return None
-        return spread.raw * (spread.calibration if spread.factors is None else per_problem(spread.factors, spread.raw))
+        return spread.raw * spread.calibration if spread.scaled is None else spread.scaled
 
     @property
     def raw_std(self) -> Tensor | None:
@@ -116,8 +116,8 @@ class Solution:
         return self.spread.raw if self.spread else None
 
     def std_of(self, quantity: str | Callable[["Solution"], Any]) -> Any:
-        """Returns the standard deviation of a quantity, scaled as `std` is, in that quantity's shape. It draws the same
-        weights again, so it takes as long as the prediction did.
+        """Returns the standard deviation of a quantity, in that quantity's shape, over draws whose spread in u is scaled
+        to the estimated error. It draws the same weights again, so it takes as long as the prediction did.
 
         Args:
             quantity: "flow", "reactions", "stress" or the like, or a function of a solution.
@@ -131,6 +131,8 @@ class Solution:
             raise InputError(
                 f"there is no spread of {quantity!r}; pass a function, or one of: {', '.join(_QUANTITIES)}"
             )
+        if quantity == "u":
+            return self.std
         of, like = attrgetter(quantity) if isinstance(quantity, str) else quantity, self.u.dtype
         # The samples are in float64, so that an offset does not drown their spread.
         found = self.spread.of(of)
@@ -274,8 +276,8 @@ class Solution:
         """As for a `Problem`."""
         kept, spread = row_numbers(index, len(self)), self.spread
         if spread:
-            factors = None if spread.factors is None else spread.factors[kept]
-            spread = Spread(spread.raw[kept], spread.calibration, partial(_spread_of_rows, spread.of, kept), factors)
+            scaled = None if spread.scaled is None else spread.scaled[kept]
+            spread = Spread(spread.raw[kept], spread.calibration, partial(_spread_of_rows, spread.of, kept), scaled)
         status, method = [self.status[row] for row in kept], [self.method[row] for row in kept]
         taken = Solution(self.problem[index], self.u[kept], status, self.iterations[kept], method, spread)
         return taken._with(None if self._remainder is None else self._remainder[kept])

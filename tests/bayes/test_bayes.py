@@ -42,14 +42,15 @@ def test_the_spread_is_that_of_the_draws_and_prescribed_values_have_none(model):
         draws = torch.stack([problem.constrain(network(problem)) for network in model.network.draws(50, 0)])
     torch.testing.assert_close((solution.raw_std, solution.u), torch.std_mean(draws, 0))
     true = pf.solve(problem, 1e-12).error_of(solution)
-    torch.testing.assert_close(solution.std.square().mean((1, 2, 3)).sqrt(), 1.1 * true, rtol=1e-3, atol=0)
-    torch.testing.assert_close(solution.std_of("u"), solution.std, rtol=1e-3, atol=1e-9)
+    torch.testing.assert_close(solution.std.square().mean((1, 2, 3)).sqrt(), 0.9 * true, rtol=1e-3, atol=0)
+    assert torch.equal(solution.std_of("u"), solution.std)
+    factors = true / solution.raw_std.square().mean((1, 2, 3)).sqrt()
     assert torch.equal(solution[1].std, solution.std[1:])
     assert not solution.std[problem.fixed].any()
     assert solution.std[problem.free].all()
     assert torch.equal(solution.u[problem.fixed], problem.values[problem.fixed])
     flows = torch.stack([pf.weak_form.flows(u, problem)["left"] for u in draws])
-    torch.testing.assert_close(solution.std_of("flow")["left"], flows.std(0) * solution.spread.factors[:, None])
+    torch.testing.assert_close(solution.std_of("flow")["left"], flows.std(0) * factors[:, None], rtol=1e-3, atol=0)
     assert solution.std_of("flux").shape == solution.flux.shape
     assert not torch.equal(model.predict(problem, seed=1).u, solution.u)
     assert model.predict(problem[:0]).std.shape == (0, 1, 8, 8)
@@ -162,7 +163,7 @@ def test_a_version_1_model_keeps_its_one_factor_until_it_is_trained_again():
     assert 0.85 <= coverage(old.calibrate(family[:24], samples=16)) <= 0.99
     renewed = pf.train(unseen[:2], steps=0, start=old)
     assert same_weights(*(pf.Model(one.network.inner, {}) for one in (old, renewed)))
-    assert renewed.predict(unseen[:2], samples=2, check=False).spread.factors.shape == (2,)
+    assert renewed.predict(unseen[:2], samples=2, check=False).spread.scaled is not None
 
 
 @pytest.mark.filterwarnings("ignore:do not trust")
