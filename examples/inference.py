@@ -56,7 +56,9 @@ def posterior(
     return chain.get_samples()["parameters"], time.perf_counter() - started
 
 
-def main(output: str = "inference.png", nodes: int = 16, steps: int = 400, samples: int = 300) -> dict[str, tuple]:
+def main(
+    output: str = "inference.png", nodes: int = 16, steps: int = 400, samples: tuple[int, int] = (300, 300)
+) -> dict[str, tuple]:
     torch.manual_seed(0)
     family = blocks(nodes)
     model = pf.train(family, steps=steps, bayes=True)
@@ -71,8 +73,8 @@ def main(output: str = "inference.png", nodes: int = 16, steps: int = 400, sampl
     # The model's own error at each sensor adds to the noise of the measurement.
     own_variance = at_sensors(model.field_std(**family.sample(16))).square().mean(0)
     found = {
-        "model.field": posterior(model.field, (NOISE**2 + own_variance).sqrt(), data, samples),
-        "pf.solve": posterior(exact, torch.tensor(NOISE), data, samples),
+        "model.field": posterior(model.field, (NOISE**2 + own_variance).sqrt(), data, samples[0]),
+        "pf.solve": posterior(exact, torch.tensor(NOISE), data, samples[1]),
     }
 
     figure, axes = plt.subplots(1, len(RANGES), figsize=(10, 2.8), layout="constrained")

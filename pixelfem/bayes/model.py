@@ -98,14 +98,15 @@ class BayesianModel(Model):
         So no member has an error estimate of its own, and all share the factor that `calibrate` sets.
 
         Args:
-            samples: the number of draws, by position.
-            seed: selects them, by position.
+            samples: the number of draws.
+            seed: selects them. Both go by position where a parameter has their name.
             **parameters: as for `field`.
 
         Raises:
             InputError: as for `field`.
         """
-        _check_draws(samples, seed)
+        options = {name: parameters.pop(name) for name in {"samples", "seed"} & set(parameters) - set(self.ranges)}
+        _check_draws(samples := options.get("samples", samples), seed := options.get("seed", seed))
         table, moments = self._table(parameters)[1], Moments()
         with full_precision(table.device):
             for network in self.network.draws(samples, seed):

@@ -21,7 +21,7 @@ from pixelfem.problem.family import Family
 from pixelfem.problem.problem import Problem
 from pixelfem.solver.solve import solve
 from pixelfem.solver.status import Status
-from pixelfem.training.families import timed
+from pixelfem.training.families import require_same_family, timed
 from pixelfem.training.loading import SHIPPED, load_model
 
 _NODES_PER_BATCH = 1 << 17
@@ -132,6 +132,8 @@ def evaluate(file: str, physics: str | None, model_path: str, count: int, as_jso
     # The statuses are counted instead.
     with about(f"{file} with {model_path}"), working("evaluating"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "do not trust", PixelfemWarning)
+        if isinstance(problems, Family):
+            require_same_family(model, problems)
         facts = _measured(model, _batches(problems, count))
     if as_json:
         print_json(facts)

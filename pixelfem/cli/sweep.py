@@ -21,9 +21,11 @@ from pixelfem.io.quantities import extremes
 from pixelfem.io.text import printable
 from pixelfem.io.toml_tables import nearest
 from pixelfem.problem.family import Family
+from pixelfem.problem.problem import Problem
 from pixelfem.solver.solution import Solution
 from pixelfem.solver.solve import solve
 from pixelfem.solver.status import count_statuses
+from pixelfem.training.families import require_same_family
 from pixelfem.training.loading import load_model
 
 MOST_MEMBERS = 1_000_000
@@ -49,11 +51,13 @@ def _table(family: Family, settings: tuple[str, ...], points: int) -> np.ndarray
     axes = {
         name: np.linspace(*ends, points) if points > 1 else np.mean([ends], 1) for name, ends in family.ranges.items()
     }
-    for setting in settings:
-        name, _, text = (part.strip() for part in setting.partition("="))
+    names = [setting.partition("=")[0].strip() for setting in settings]
+    for name, setting in zip(names, settings, strict=True):
+        if names.count(name) > 1:
+            raise InputError(f"--set names {name} twice; give it once, as NAME=LOW:HIGH:COUNT for several numbers")
         if name not in axes:
             raise InputError(f"--set {setting}: the file has no range called {name!r}; {nearest(name, list(axes))}")
-        axes[name] = _numbers(setting, text)
+        axes[name] = _numbers(setting, setting.partition("=")[2])
     if math.prod(map(len, axes.values())) > MOST_MEMBERS:
         raise InputError(f"that is more than {MOST_MEMBERS:,} members; lower --points, or fix some with --set")
     places = np.arange(math.prod(map(len, axes.values())))
@@ -64,26 +68,25 @@ def _table(family: Family, settings: tuple[str, ...], points: int) -> np.ndarray
     return np.column_stack(columns[::-1])
 
 
-def _rows(solution: Solution, field: str, is_checked: bool) -> list[Row]:
+def _rows(solution: Solution, middle: Problem, field: str, is_checked: bool) -> list[Row]:
+    """The `middle` member decides on the columns, so that every batch has the same."""
     problem = solution.problem
     columns: dict[str, torch.Tensor] = {}
     assert problem._member is not None
     kind, parts = ("flow", [""]) if problem.components == 1 else ("force", DIRECTIONS[: problem.components])
     for name, totals in solution.flow.items():
-        nodes = problem.boundaries[name].nodes
-        if (nodes.flatten(1).sum(1) == 1).all():
-            at_point = torch.where(nodes[:, None], solution.u, 0).flatten(2).sum(2)
+        if is_point := int((region := middle.boundaries[name]).nodes.sum()) == 1:
+            at_point = torch.where(problem.boundaries[name].nodes[:, None], solution.u, 0).flatten(2).sum(2)
             columns |= {f"u{part} at {name}": column for part, column in zip(parts, at_point.T, strict=True)}
-        if (region := problem.boundaries[name]).held.any() or region.load.any() or name in problem.convection:
-            columns |= {
-                f"{kind} {part}".strip() + f" at {name}": one for part, one in zip(parts, totals.T, strict=True)
-            }
+        if not is_point or region.held.any() or region.load.any():
+            labels = (f"{kind} {part}".strip() + f" at {name}" for part in parts)
+            columns |= dict(zip(labels, totals.T, strict=True))
     rows = []
     for index, numbers in enumerate(problem._member.numbers.tolist()):
         row: Row = dict(zip(problem._member.names, numbers, strict=True))
         label, found = extremes(solution[index], field)
         facts: Row = {"status": solution.status[index]}
-        facts |= {"error estimate": float(solution.error_estimate[index])} if is_checked else {}
+        facts |= {"estimated RMS error": float(solution.error_estimate[index])} if is_checked else {}
         facts |= {f"largest {label}": found[-1].value if found else math.nan}
         facts |= {name: float(column[index]) for name, column in columns.items()}
         rows.append(row | {name + " of the result" * (name in row): fact for name, fact in facts.items()})
@@ -115,6 +118,7 @@ def _print(rows: list[Row]) -> None:
 @click.option(
     "--points", type=click.IntRange(1, MOST_MEMBERS), default=3, show_default=True, help="Along each other range."
 )
+@click.option("--tol", type=float, help="Refine a model's answers until their estimated RMS error is at most this.")
 @click.option("--no-check", is_flag=True, help="Skip a model's error estimate, which takes most of the time.")
 @result_options
 def sweep(
@@ -122,6 +126,7 @@ def sweep(
     model_path: str | None,
     settings: tuple[str, ...],
     points: int,
+    tol: float | None,
     no_check: bool,
     outputs: tuple[str, ...],
     field: str,
@@ -141,12 +146,13 @@ def sweep(
     if model:
         with about(f"{file} with {model_path}"):
             model.network.check(family._members(table[:1]))
+            require_same_family(model, family)
 
     def solutions() -> Iterator[Solution]:
         exact = (solve(batch, on_failure="return") for batch in batches)
         with working("sweeping", len(table)) as bar:
-            for solution in model.stream(batches, check=not no_check) if model else exact:
-                rows.extend(_rows(solution, field, bool(model) and not no_check))
+            for solution in model.stream(batches, tol, check=not no_check) if model else exact:
+                rows.extend(_rows(solution, opened.middle.problem, field, bool(model) and not no_check))
                 statuses.extend(solution.status)
                 bar.update(len(solution))
                 yield solution

@@ -38,6 +38,8 @@ _PROBES, _STEPS_PER_WHITENING = 2048, 10
 _FIRST_RIDGE, _LAST_RIDGE, _MEMBERS_PER_HALVING = 0.1, 1e-7, 40
 # Until then the field is too rough for a large-strain law.
 _LINEARISED_STEPS = 30
+_NEARLY_PROPORTIONAL = 0.1
+_SPANNED_NODES = 499
 
 
 def _is_wide(ranges: Ranges) -> np.ndarray:
@@ -90,6 +92,7 @@ class FamilyNetwork(Network):
     kind = "family"
     defaults: ClassVar[dict[str, Any]] = {"optimizer": "soap", "learning_rate": 5e-3, "warm_up_steps": 5}
     nodes_per_batch = 1 << 15
+    most_per_batch = 16
     largest_gradient = math.inf
     trains_means = False
     scaling: Tensor  # [4, P]: the middle and half the width of each range, and the same of its logarithm
@@ -100,6 +103,7 @@ class FamilyNetwork(Network):
     degrees: Tensor
     coefficients: Tensor
     unit: Tensor  # of the fields
+    powers: Tensor  # of the wide parameters, whose product scales the fields
     whitening: Tensor  # the inverse of the Cholesky factor of the features' covariance
     updates: Tensor
     seen: Tensor  # members
@@ -127,6 +131,7 @@ class FamilyNetwork(Network):
             "degrees": ((layout.terms, count), torch.int64),
             "coefficients": ((layout.terms, layout.columns), dtype),
             "unit": ((), dtype),
+            "powers": ((len(self.wide),), dtype),
             "whitening": ((layout.features * is_learning,) * 2, dtype),
             "updates": ((), torch.int64),
             "seen": ((), torch.int64),
@@ -139,8 +144,8 @@ class FamilyNetwork(Network):
         found, ranges = survey.survey(family), family.ranges
         if found.misfit:
             warnings.warn(
-                f"the prescribed values are no smooth function of a few parameters, so `field` has them to "
-                f"{found.misfit:.1g} of their size only; `predict` has them exactly",
+                f"no polynomial in the parameters fits the prescribed values, so `field` has them to "
+                f"{found.misfit:.1g} of the largest only; make the value itself a parameter, or use `predict`",
                 PixelfemWarning,
                 stacklevel=7,
             )
@@ -156,7 +161,22 @@ class FamilyNetwork(Network):
         arrays = {"scaling": scaling, "open": found.open, "places": found.places, "columns": found.columns}
         for name, array in (arrays | {"affine": affine, "degrees": degrees, "coefficients": coefficients}).items():
             network.get_buffer(name).copy_(torch.from_numpy(np.array(array)))
+        network._find_powers(family)
         return network
+
+    @torch.no_grad()
+    def _find_powers(self, family: Family) -> None:
+        """Where u is about proportional to a wide parameter or its inverse, as to a compliance under a force, the
+        fields are scaled by that. Otherwise the small members would drown in the errors of the large ones."""
+        for place, column in enumerate(self.wide):
+            shares = np.full((2, len(family.ranges)), 0.7)
+            shares[:, column] = 0, 1
+            table = family.ranges.at(shares)
+            problem = family._members(torch.from_numpy(table))
+            start = moved(self(problem), problem.device, problem.dtype)
+            low, high = preconditioned_gradient(start, problem, linearised=True).flatten(1).norm(dim=1).tolist()
+            power = math.log(high / low, table[1, column] / table[0, column]) if low > 0 and high > 0 else 0
+            self.powers[place] = math.copysign(abs(abs(power) - 1) < _NEARLY_PROPORTIONAL, power)
 
     @property
     def physics(self) -> str:
@@ -180,7 +200,7 @@ class FamilyNetwork(Network):
                 "grid, the ranges and the prescribed values as they were, or train afresh"
             )
         fields = self.fields if self.mix is None else self.mix.weight.T @ self.fields
-        own = {"fields": fields, "unit": self.unit, "updates": self.updates, "seen": self.seen}
+        own = {"fields": fields, "unit": self.unit, "powers": self.powers, "updates": self.updates, "seen": self.seen}
         fresh.load_state_dict(own | dict(self.sines.named_parameters("sines")), strict=False)
         if not is_frozen:
             return fresh
@@ -192,7 +212,8 @@ class FamilyNetwork(Network):
         names = tuple(self.layout.ranges)
         if problem._member is None or set(problem._member.names) != set(names):
             raise InputError(
-                f"the model answers the members of one family; make them with family({'=..., '.join(names)}=...)"
+                f"the model answers the members of one family; use its problem file, or "
+                f"family({'=..., '.join(names)}=...)"
             )
         if (problem.material.identity(), problem.values.shape[1:]) != (self.physics, self.layout.shape):
             raise InputError(
@@ -215,6 +236,13 @@ class FamilyNetwork(Network):
             inputs = torch.cat([inputs, (wide.log() - centre) / reach], 1)
         return torch.cat([torch.ones_like(inputs[:, :1]), inputs, _AMPLITUDE * self.sines(inputs).sin()], 1)
 
+    def _units(self, features: Tensor) -> Tensor:
+        """[B or 1, 1]."""
+        if not self.wide:
+            return self.unit.view(1, 1)
+        logarithms = features[:, 1 + len(self.layout.ranges) :][:, : len(self.wide)] * self.scaling[3, self.wide]
+        return self.unit * (logarithms @ self.powers[:, None]).exp()
+
     def _completed(self, flat: Tensor, table: Tensor, features: Tensor) -> Tensor:
         """Adds the offset and the prescribed values to the weighted fields, in place."""
         polynomial = self.affine, self.degrees, self.coefficients, self.layout.degree
@@ -227,9 +255,9 @@ class FamilyNetwork(Network):
     def answer(self, table: Tensor) -> Tensor:
         features = self._features(table)
         if self.mix is None:
-            flat = (features.to(self.fields.dtype) @ self.fields).to(table.dtype) * self.unit
+            flat = (features.to(self.fields.dtype) @ self.fields).to(table.dtype) * self._units(features)
         else:
-            flat = (self.mix(features) * self.unit) @ self.fields
+            flat = (self.mix(features) * self._units(features)) @ self.fields
         return self._completed(flat, table, features)
 
     def forward(self, problem: Problem) -> Tensor:
@@ -289,24 +317,36 @@ class FamilyNetwork(Network):
         steps = self._steps(features.detach()) if torch.is_grad_enabled() else features
         flat = _Weighted.apply(features.float(), self.fields, steps.float())
         with torch.no_grad():
-            u = self._completed(flat.to(table.dtype) * self.unit, table, features).to(problem.dtype)
+            units = self._units(features)
+            u = self._completed(flat.to(table.dtype) * units, table, features).to(problem.dtype)
             change = preconditioned_gradient(u, problem, int(self.updates) < _LINEARISED_STEPS)
-            size = size_of(problem.constrain(u - change), problem).clamp(min=1e-6 * float(self.unit))
+            size = size_of(problem.constrain(u - change), problem).clamp(min=1e-6 * units[:, 0])
             value = change.flatten(1).norm(dim=1) / problem.free.flatten(1).sum(1).clamp(min=1).sqrt() / size
-            change = (problem.unfolded(change) if problem.periodic else change) / self.unit
-        slope = (flat * change.flatten(1).float()).sum(1)
+            change = problem.unfolded(change).flatten(1) / units
+        slope = (flat * change.float()).sum(1)
         return Score(value.float() + (slope - slope.detach()), 0)
+
+    def _spans(self, features: Tensor) -> Tensor:
+        """[B]: the widest range of a component of the weighted fields, over a sample of the open nodes."""
+        spans = [features.new_zeros(len(features))]
+        for fields, is_open in zip(self.fields.cpu().chunk(len(self.open), 1), self.open.cpu(), strict=True):
+            if len(nodes := is_open.flatten().nonzero()[:, 0]):
+                sample = nodes[torch.linspace(0, len(nodes) - 1, _SPANNED_NODES, device="cpu").long()]
+                least, greatest = (features @ fields[:, sample].double()).aminmax(dim=1)
+                spans.append(greatest - least)
+        return torch.stack(spans).amax(0)
 
     @torch.no_grad()
     def compressed(self, tolerance: float) -> "FamilyNetwork":
-        """With the fewest fields that change a member by no more than this share of its RMS, on average."""
+        """With the fewest fields that change a member's RMS by no more than this share of its range, on average."""
         probes, pieces = self._probes(), self.fields.cpu().split(1 << 16, 1)
         gram = sum((piece.double() @ piece.double().T for piece in pieces), probes.new_zeros(()))
-        squares = ((probes @ gram) * probes).sum(1, keepdim=True)
-        weighted = probes * (squares + 1e-4 * squares.mean() + 1e-300).rsqrt() / math.sqrt(len(probes))
+        squares = self._spans(probes).square()[:, None] * int(self.open.count_nonzero())
+        weighted = probes * (squares + 1e-4 * squares.mean() + 1e-20).rsqrt() / math.sqrt(len(probes))
         root = torch.linalg.qr(weighted).R
         energies, vectors = (part.flip(-1) for part in torch.linalg.eigh(root @ gram @ root.T))
-        rank = max(1, int((energies.flip(0).cumsum(0) > max(tolerance**2, 1e-13)).sum()))
+        # Below the second bound, the eigenvalues are rounding.
+        rank = max(1, int((energies.flip(0).cumsum(0) > max(tolerance**2, 1e-14 * float(energies[0]))).sum()))
         # The new fields, basis.T @ fields, are orthonormal, so the mix is a projection.
         basis = root.T @ vectors[:, :rank] * energies[:rank].clamp(min=1e-300).rsqrt()
         with torch.device("meta"):

@@ -20,6 +20,7 @@ class Network(nn.Module):
     kind: ClassVar[str]  # its name in a model file
     defaults: ClassVar[dict[str, Any]]  # for what a recipe leaves open
     nodes_per_batch: ClassVar[int]
+    most_per_batch: ClassVar[int] = 1 << 30
     largest_gradient: ClassVar[float] = 1.0  # a longer one is clipped
     trains_means: ClassVar[bool] = True  # as well as spreads, in its Bayesian version
 

@@ -34,6 +34,14 @@ def _at_small_strains(problem: Problem) -> Problem:
     return linear
 
 
+def _anchored(problem: Problem) -> Anchoring:
+    """The search for loose parts takes longer than a cycle, so members of one shape share the first one's."""
+    is_one_shape = all(bool((mask == mask[:1]).all()) for mask in (problem.inside, problem.fixed))
+    if is_one_shape and not problem.convection and len(problem) > 1:
+        return anchor(problem[:1]).for_loads_of(problem) or anchor(problem)
+    return anchor(problem)
+
+
 def _cycle(tangent: Tangent, residual: Tensor) -> Tensor:
     """At the length that lowers the energy most. It may overwrite `residual`."""
     if all(suits_geometric(tangent.problem)):
@@ -69,7 +77,7 @@ def _pull_of_pins(u: Tensor, anchoring: Anchoring) -> Tensor:
 def preconditioned_gradient(u: Tensor, problem: Problem, linearised: bool = False) -> Tensor:
     """[B, C, nodes] in the units of u, and zero except at the unknowns. `linearised` takes a large-strain law at small
     strains, for a field that is still far off."""
-    like, anchoring = u, anchor(in_float64(problem.detach()))
+    like, anchoring = u, _anchored(in_float64(problem.detach()))
     anchoring.require_solvable()
     problem, linear = anchoring.problem, _at_small_strains(anchoring.problem)
     u, is_linear = problem.constrain(moved(u, problem.device, problem.dtype)), linearised or problem.material.linear

@@ -72,7 +72,8 @@ class Ranges(dict[str, tuple[float, float]]):
 
     def outside(self, table: Tensor) -> Tensor:
         """bool [B, P]. A NaN is outside."""
-        low, high = table.new_tensor(self.ends + np.abs(self.ends) * [[-_SLACK], [_SLACK]])
+        limits = [(low - _SLACK * abs(low), high + _SLACK * abs(high)) for low, high in self.values()]
+        low, high = table.new_tensor(limits).T
         return ~((table >= low) & (table <= high))
 
     def warn_of_outsiders(self, table: Tensor, stacklevel: int) -> None:
@@ -80,7 +81,7 @@ class Ranges(dict[str, tuple[float, float]]):
             self.require_finite(table)
             name, (low, high) = list(self.items())[index[-1]]
             message = f"{name} is outside its range, {low:g} to {high:g}, first in member {index[0]}"
-            remedy = "the model never saw such a member, so check it with predict, or train on a wider range"
+            remedy = "the model never saw such a member, so check its error estimate, or train on a wider range"
             warnings.warn(f"{message}; {remedy}", PixelfemWarning, stacklevel + 1)
 
     def at(self, shares: NDArray[np.float64]) -> NDArray[np.float64]:

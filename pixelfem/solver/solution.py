@@ -116,8 +116,8 @@ class Solution:
         return self.spread.raw if self.spread else None
 
     def std_of(self, quantity: str | Callable[["Solution"], Any]) -> Any:
-        """Returns the standard deviation of a quantity, in that quantity's shape, over draws whose spread in u is scaled
-        to the estimated error. It draws the same weights again, so it takes as long as the prediction did.
+        """Returns the standard deviation of a quantity, in that quantity's shape, over draws that are scaled to the
+        estimated error. It draws the same weights again, so it takes as long as the prediction did.
 
         Args:
             quantity: "flow", "reactions", "stress" or the like, or a function of a solution.

@@ -37,8 +37,8 @@ _BAYESIAN_WARM_UP_STEPS = 10
 _CALIBRATED_BATCHES = 12
 # A network learns so few problems by heart, and their sizes help it to tell them apart.
 _MEMORISED = 64
-# Of its loss. Compressing a family's fields may change them by this much.
-_COMPRESSION = 0.5
+# Compressing a family's fields may change them by this share of its loss, and by no more than the second number.
+_COMPRESSION, _MOST_COMPRESSION = 0.5, 1e-3
 
 
 def _kind(choice: Choice) -> type[Network]:
@@ -68,7 +68,9 @@ class Run:
     may_restart: bool = False  # if the checkpoint is of another run
 
     def _batches(self, choice: Choice) -> Batches:
-        return Batches(self.sources, self.recipe, self.seed, _kind(choice).nodes_per_batch, self.group.device)
+        kind = _kind(choice)
+        nodes = min(kind.nodes_per_batch, kind.most_per_batch * math.prod(self.sources[0].shape))
+        return Batches(self.sources, self.recipe, self.seed, nodes, self.group.device)
 
     def full_budget(self, choice: Choice) -> Budget:
         epochs = self.recipe.epochs
@@ -154,7 +156,7 @@ class Run:
                 trainer.state.restore(trainer.checkpoint.load(recipe, budget))
             report = trainer.run(self.progress)
             if isinstance(network, FamilyNetwork):
-                network = network.compressed(_COMPRESSION * report["loss"]["training"])
+                network = network.compressed(min(_COMPRESSION * report["loss"]["training"], _MOST_COMPRESSION))
         if not isinstance(network, BayesianNetwork):
             return Model(network, report)
         part = "validation" if batches.has("validation") else "training"

@@ -2,6 +2,7 @@
 
 import os
 import sys
+import time
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -86,6 +87,7 @@ def train(
     """
     if not isinstance(seed, int) or not 0 <= seed < 2**63:
         raise InputError(f"seed is {seed!r}; pass a whole number, zero or more")
+    started, is_continued = time.monotonic(), start is not None
     members = Members(problems, seed) if isinstance(problems, Family) else None
     sources = as_sources(members or (datasets.get(problems) if isinstance(problems, str) else problems))
     recipe = _chosen_recipe(recipe, loss)
@@ -115,7 +117,10 @@ def train(
     if start:
         model.report["start"] = {key: fact for key, fact in start.report.items() if key != "history"}
     if members and is_for_a_family(choice):
-        model.report["family"] = account(model, members, _seconds(model.report))
+        # The clock has the set-up too, and the report has what came before a resumption.
+        earlier = _seconds(model.report["start"]) if is_continued else 0
+        seconds = max(time.monotonic() - started + earlier, _seconds(model.report))
+        model.report["family"] = account(model, members, seconds)
         if progress is not False and run.group.is_writer:
             print(describe_account(model.report["family"]), file=sys.stderr)
     return model

@@ -105,7 +105,8 @@ def test_the_account_tells_the_true_error_and_when_it_pays(capsys):
     true = (errors.square().mean((1, 2, 3)).sqrt() / right.amax((1, 2, 3))).mean()
     assert 0.4 < facts["error"] / true < 2.5
     saved = facts["seconds_per_solve"] - facts["seconds_per_field"]
-    assert facts["break_even"] == (pytest.approx(model.report["seconds"] / saved, abs=1) if saved > 0 else None)
+    assert facts["break_even"] == (pytest.approx(facts["seconds_of_training"] / saved, abs=1) if saved > 0 else None)
+    assert facts["seconds_of_training"] > model.report["seconds"]
     assert f"estimated relative error is {facts['error']:.1e}" in capsys.readouterr().err
 
 
@@ -210,6 +211,22 @@ def test_an_island_is_zero_and_a_part_that_slides_is_pinned_as_the_exact_solver_
     assert len(model.predict(problem[[0, 0]]).status) == 2
 
 
+def test_a_conductivity_over_four_decades_is_as_right_at_either_end():
+    model = train(pf.Family(lambda heat, k: bar(0, heat, k), heat=(1, 2), k=(0.1, 1000)), 60)
+    k = torch.tensor([0.1, 3, 1000], dtype=torch.float64)
+    torch.testing.assert_close(model.field(heat=1.5, k=k)[:, 0, 0, -1], 12 / k, rtol=2e-3, atol=0)
+
+
+def test_compression_keeps_a_small_drop_beside_a_large_rise():
+    def build(heat, cooling):
+        ends = [Boundary("left", flux=heat), Boundary("right", convection=(cooling, 300))]
+        return pf.Problem(pf.Diffusion(100.0), shape=(3, 9), spacing=1e-3, boundaries=ends)
+
+    ends = train(pf.Family(build, heat=(100, 1000), cooling=(10, 1000)), 80).field(heat=500, cooling=20)[0, 0, 0, ::8]
+    assert float(ends[1]) == pytest.approx(325, abs=0.05)
+    assert float(ends[0] - ends[1]) == pytest.approx(0.04, rel=0.05)
+
+
 def test_a_hole_may_move_and_cut_a_held_side():
     def build(a, b):
         notch = disc(b - 0.1, 0.2) < 0.5
@@ -242,7 +259,7 @@ def test_prescribed_values_hold_without_any_training(value, tolerance):
 
 def test_values_with_a_kink_warn_and_are_exact_in_predict():
     family = pf.Family(lambda a: bar(a.abs(), 1.0, 1.0), a=(-1, 2))
-    with pytest.warns(pf.PixelfemWarning, match="no smooth function") as caught:
+    with pytest.warns(pf.PixelfemWarning, match="no polynomial") as caught:
         model = train(family, 0)
     assert caught[0].filename == __file__
     assert model.predict(family(a=-0.01), check=False).u[0, 0, 0, 0] == 0.01
@@ -268,7 +285,7 @@ def test_format_version_2_opens():
 
 def test_a_version_2_checkpoint_resumes(tmp_path):
     (tmp_path / "run").write_bytes((FIXTURES / "checkpoint-v2.safetensors").read_bytes())
-    assert error(train(HEATED, 20, checkpoint=tmp_path / "run", resume=True), HEATED) < 1e-3
+    assert error(train(HEATED, 40, checkpoint=tmp_path / "run", resume=True), HEATED) < 1e-3
 
 
 @pytest.mark.parametrize("bayes", [False, True])

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -87,7 +88,8 @@ def test_the_program_trains_sweeps_and_evaluates_a_family(capsys):
     rows = json.loads(run(capsys, "sweep layers.toml --model model --json")[1])["members"]
     assert [row["flow at left"] for row in rows] == pytest.approx([in_series(row) for row in rows], rel=0.02)
     assert {row["status"] for row in rows} == {"predicted"}
-    _, table, warning = run(capsys, "sweep layers.toml --model model --set hot=3 --no-check -o u.png")
+    with warnings.catch_warnings(action="always"):
+        _, table, warning = run(capsys, "sweep layers.toml --model model --set hot=3 --no-check -o u.png")
     assert ("3 unchecked" in table, "hot is outside its range" in warning) == (True, True)
 
     facts = json.loads(run(capsys, "evaluate layers.toml --model model --count 6 --json")[1])
@@ -96,6 +98,12 @@ def test_the_program_trains_sweeps_and_evaluates_a_family(capsys):
     assert facts["relative_error"]["mean"] == pytest.approx(float(errors.mean()))
     assert facts["relative_error"]["worst"] == pytest.approx(float(errors.max()))
     assert (facts["status"], set(facts["seconds_per_problem"])) == ({"predicted": 6}, {"exact", "model", "field"})
+
+    Path("layers.toml").write_text(LAYERS.replace("[1, 2]", "[1.5, 2]"))
+    assert run(capsys, "sweep layers.toml --model model --tol 1e-6")[0] == 0
+    Path("layers.toml").write_text(LAYERS.replace("conductivity = 1", "conductivity = 1.01"))
+    status, _, message = run(capsys, "sweep layers.toml --model model --no-check")
+    assert (status, "another version of this family" in message) == (2, True)
 
 
 def test_evaluate_takes_datasets_and_plain_files_and_measures_error_bars(capsys):
@@ -148,6 +156,7 @@ def test_mistakes_in_the_file_are_named(old, new, message):
         ("sweep layers.toml --set hto=1", "did you mean 'hot'"),
         ("sweep layers.toml --set hot=1,5", "decimal points"),
         ("sweep layers.toml --set hot=1:2:0", "LOW:HIGH:COUNT"),
+        ("sweep layers.toml --set hot=1 --set hot=2", "twice"),
         ("sweep layers.toml --points 2000", "more than 1,000,000 members"),
         ("sweep layers.toml -o layers.png", "own image"),
         ("sweep layers.png", "no problem file"),
