@@ -45,6 +45,7 @@ def test_each_block_is_of_a_kind_that_is_run(page):
 def test_the_commands_run(page, tmp_path, monkeypatch, capsys):
     """Training is cut to one step. The targets of make, which this test is a part of, are only planned."""
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("pixelfem.training.evaluation.EVALUATED_BATCHES", 1)
     Image.fromarray(np.pad(np.zeros((5, 8), np.uint8), 4, constant_values=255)).save("slice.png")
     tifffile.imwrite("scan.tif", np.pad(np.full((4, 5, 6), 200, np.uint8), 3, constant_values=40))
     if page.name.startswith("tutorial"):  # which makes its own input first

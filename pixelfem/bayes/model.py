@@ -107,11 +107,12 @@ class BayesianModel(Model):
         """
         options = {name: parameters.pop(name) for name in {"samples", "seed"} & set(parameters) - set(self.ranges)}
         _check_draws(samples := options.get("samples", samples), seed := options.get("seed", seed))
-        table, moments = self._table(parameters)[1], Moments()
+        (family, table), moments = self._table(parameters), Moments()
         with full_precision(table.device):
             for network in self.network.draws(samples, seed):
-                moments.add(cast(FamilyNetwork, network).answer(table))
-        return moments.std * float(self.network.calibration)
+                # Without the offset, which could drown the spread.
+                moments.add(cast(FamilyNetwork, network).departure(table)[0])
+        return moments.std.unflatten(1, family.layout.shape) * float(self.network.calibration)
 
     def calibrate(self, problems: Source | Iterable[Problem], samples: int = SAMPLES) -> "BayesianModel":
         """Sets the one factor for spreads that have no error estimate of their own: those of `field_std`, and all from

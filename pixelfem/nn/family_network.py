@@ -252,12 +252,15 @@ class FamilyNetwork(Network):
         add = torch.addcmul if torch._C._are_functorch_transforms_active() else Tensor.addcmul_
         return add(u, per_node(values[:, : len(self.open)], u), self.open)
 
-    def answer(self, table: Tensor) -> Tensor:
-        features = self._features(table)
+    def departure(self, table: Tensor) -> tuple[Tensor, Tensor]:
+        """The weighted fields, flat, and the features."""
+        units = self._units(features := self._features(table))
         if self.mix is None:
-            flat = (features.to(self.fields.dtype) @ self.fields).to(table.dtype) * self._units(features)
-        else:
-            flat = (self.mix(features) * self._units(features)) @ self.fields
+            return (features.to(self.fields.dtype) @ self.fields).to(table.dtype) * units, features
+        return (self.mix(features) * units) @ self.fields, features
+
+    def answer(self, table: Tensor) -> Tensor:
+        flat, features = self.departure(table)
         return self._completed(flat, table, features)
 
     def forward(self, problem: Problem) -> Tensor:

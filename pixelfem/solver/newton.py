@@ -140,7 +140,10 @@ class Newton:
             share = (reached + increment).clamp(max=1)
             problem = _share_of_load(self.problem, share)
             moved, residual = self._linearised_residual(u, problem)
-            start = moved + self._correction(self.tangent.at(u), residual, 1e-4 * norm(residual), running)
+            tangent = self.tangent.at(u)
+            if problem._thermal:  # the full pressure on a body that has yet to expand could make it look unstable
+                tangent = Tangent(_share_of_load(self.problem, reached), u, tangent.robin)
+            start = moved + self._correction(tangent, residual, 1e-4 * norm(residual), running)
             aim = torch.where(share < 1, tolerance.clamp(min=_INTERMEDIATE_TOLERANCE * share * reference), tolerance)
             found, settled = self.iterate(start, problem, aim, running, u)
             u = torch.where(per_problem(settled, u), found, u)

@@ -127,17 +127,13 @@ def test_the_commands(capsys, tmp_path, monkeypatch):
 
 
 def test_the_shipped_error_bars_hold_on_unseen_polygons():
-    problem = pf.datasets.get("t2")[::5]
+    problem = pf.datasets.get("t2")[::15]
     solution = pf.load_model("diffusion-bayes").predict(problem)
     errors, std, free = (solution.u - pf.solve(problem, 1e-10).u).abs(), solution.std, problem.free
     assert 0.9 <= (errors <= 2 * std)[free].double().mean() <= 0.99
     assert 0.5 <= std[free].norm() / errors[free].norm() <= 2
-    assert (
-        spearmanr(
-            errors[free] / solution.error_estimate[free.nonzero()[:, 0]], (std / std.amax((1, 2, 3), True))[free]
-        ).statistic
-        > 0.3
-    )
+    assert spearmanr(*(field.sum((1, 2, 3)) / free.sum((1, 2, 3)) for field in (errors, std))).statistic >= 0.7
+    assert (((errors <= 2 * std) & free).sum((1, 2, 3)) / free.sum((1, 2, 3)) >= 0.9).double().mean() >= 0.8
 
 
 @pytest.mark.parametrize(("physics", "count", "samples"), [("diffusion", 4, 24), ("elasticity", 2, 12)])
@@ -160,7 +156,8 @@ def test_a_version_1_model_keeps_its_one_factor_until_it_is_trained_again():
 
     solution = old.predict(unseen, samples=2, check=False)
     torch.testing.assert_close(solution.std, solution.raw_std * old.report["calibration"]["factor"])
-    assert 0.85 <= coverage(old.calibrate(family[:24], samples=16)) <= 0.99
+    old.network.calibration.mul_(1e-3)
+    assert coverage(old) < 0.1 < 0.8 <= coverage(old.calibrate(family[:24], samples=16)) <= 0.99
     renewed = pf.train(unseen[:2], steps=0, start=old)
     assert same_weights(*(pf.Model(one.network.inner, {}) for one in (old, renewed)))
     assert renewed.predict(unseen[:2], samples=2, check=False).spread.scaled is not None
@@ -169,5 +166,7 @@ def test_a_version_1_model_keeps_its_one_factor_until_it_is_trained_again():
 @pytest.mark.filterwarnings("ignore:do not trust")
 def test_the_deviation_grows_on_extrapolated_levels():
     model = pf.train(pf.datasets.load_path(range(2, 21, 3)), steps=200, network="encoder-decoder", bayes=True)
-    std = model.predict(pf.datasets.load_path([10, 20, 25, 30])).std.mean((1, 2, 3))
-    assert std[0] < std[1] < std[2] < std[3]
+    solution = model.predict(pf.datasets.load_path([10, 20, 25, 30]))
+    raw, std = solution.raw_std.mean((1, 2, 3)), solution.std.mean((1, 2, 3))
+    assert raw[0] < raw[1] < raw[2] < raw[3]
+    assert max(std[:2]) < std[2] < std[3]

@@ -272,6 +272,7 @@ def test_a_side_that_misses_the_body_gives_its_extent(capsys):
 def test_error_bars_that_are_too_narrow_are_reported(capsys):
     read(BAR)
     model = pf.load_model("diffusion-bayes")
+    model.network.per_problem = False  # as in a file of version 1
     for factor, is_narrow in ((1e3, False), (1e-6, True)):
         model.network.calibration.mul_(factor)
         model.save("model")

@@ -45,7 +45,9 @@ def test_rigid_motions_change_no_energy(law, shape, seed, angle, shift):
     (u, *coefficients), x = case.tensors, positions(case)[None]
     moved, spin = u + shift, angle * torch.rand(2 * [u.shape[1]], dtype=u.dtype)
     if not LAWS[law].linear:
-        moved = times((spin - spin.T).matrix_exp(), moved + x) - x
+        # Cayley's rotation, since torch's exponential is orthogonal to 1e-11 only.
+        unit = torch.eye(len(spin), dtype=u.dtype)
+        moved = times(torch.linalg.solve(unit - spin + spin.T, unit + spin - spin.T), moved + x) - x
     elif u.shape[1] > 1:
         moved = moved + times(spin - spin.T, x)
     assert relative_error(case(moved, *coefficients), case()) < 1e-10

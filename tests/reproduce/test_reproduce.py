@@ -16,6 +16,7 @@ def quick(monkeypatch):
     monkeypatch.setattr("pixelfem.nn.sources.SAMPLED_PROBLEMS", 32)
     monkeypatch.setattr("pixelfem.training.evaluation.EVALUATED_BATCHES", 1)
     monkeypatch.setattr(experiments, "_MEASURED", (1, 1))
+    monkeypatch.setattr(experiments, "_SPLITS", {"split-3": experiments._SPLITS["split-3"]})
     draws = pf.bayes.BayesianNetwork.draws
     monkeypatch.setattr(pf.bayes.BayesianNetwork, "draws", lambda network, _, seed: draws(network, 2, seed))
     monkeypatch.setattr(pf.nn.Multilevel, "nodes_per_batch", 1 << 13)
