@@ -165,7 +165,9 @@ class Calls:
         stored = pf.load_model(Path(__file__).parent / "fixtures/bayesian-family-v2.safetensors").to(self.device)
         heat, bar = self.field([2, 3]).requires_grad_(), {"cold": 300, "heat": 0.01, "conductivity": 2}
         u = model.field(heat=heat, hot=0.5)
-        found = [u, *torch.autograd.grad(u.sum(), heat), model.predict(family(heat=heat, hot=0.5)).u]
+        with torch.autocast("cpu", enabled=False):  # as torch asks of any backward pass
+            slopes = torch.autograd.grad(u.sum(), heat)
+        found = [u, *slopes, model.predict(family(heat=heat, hot=0.5)).u]
         return [*found, stored.field(**bar), stored.field_std(2, **bar)]
 
     def call_train(self):

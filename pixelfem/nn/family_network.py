@@ -16,6 +16,7 @@ from pixelfem.errors import InputError, PixelfemWarning
 from pixelfem.grid.grid import Shape, shape_text
 from pixelfem.materials.base import PAPER_J_RANGE
 from pixelfem.nn import noise, survey
+from pixelfem.nn.compression import compress
 from pixelfem.nn.network import Network, Score
 from pixelfem.nn.preconditioning import preconditioned_gradient
 from pixelfem.nn.verdict import size_of
@@ -39,7 +40,6 @@ _FIRST_RIDGE, _LAST_RIDGE, _MEMBERS_PER_HALVING = 0.1, 1e-7, 40
 # Until then the field is too rough for a large-strain law.
 _LINEARISED_STEPS = 30
 _NEARLY_PROPORTIONAL = 0.1
-_SPANNED_NODES = 499
 
 
 def _is_wide(ranges: Ranges) -> np.ndarray:
@@ -194,7 +194,11 @@ class FamilyNetwork(Network):
     def continued_on(self, family: Family, device: torch.device, is_frozen: bool) -> "FamilyNetwork":
         """A copy for more training on this family. Frozen fields stay compressed."""
         fresh = self.for_family(family, device)
-        if replace(self.layout, rank=None) != fresh.layout or list(family.ranges) != list(self.layout.ranges):
+        is_same = replace(self.layout, rank=None) == fresh.layout and list(family.ranges) == list(self.layout.ranges)
+        if not is_same or not all(
+            torch.allclose(self.get_buffer(name).cpu(), fresh.get_buffer(name), rtol=1e-6, atol=1e-9)
+            for name in ("open", "places", "columns", "affine", "coefficients")
+        ):
             raise InputError(
                 f"the model was trained on another family, of {self.physics} with {self.layout.ranges}; keep the "
                 "grid, the ranges and the prescribed values as they were, or train afresh"
@@ -329,33 +333,13 @@ class FamilyNetwork(Network):
         slope = (flat * change.float()).sum(1)
         return Score(value.float() + (slope - slope.detach()), 0)
 
-    def _spans(self, features: Tensor) -> Tensor:
-        """[B]: the widest range of a component of the weighted fields, over a sample of the open nodes."""
-        spans = [features.new_zeros(len(features))]
-        for fields, is_open in zip(self.fields.cpu().chunk(len(self.open), 1), self.open.cpu(), strict=True):
-            if len(nodes := is_open.flatten().nonzero()[:, 0]):
-                sample = nodes[torch.linspace(0, len(nodes) - 1, _SPANNED_NODES, device="cpu").long()]
-                least, greatest = (features @ fields[:, sample].double()).aminmax(dim=1)
-                spans.append(greatest - least)
-        return torch.stack(spans).amax(0)
-
     @torch.no_grad()
     def compressed(self, tolerance: float) -> "FamilyNetwork":
         """With the fewest fields that change a member's RMS by no more than this share of its range, on average."""
-        probes, pieces = self._probes(), self.fields.cpu().split(1 << 16, 1)
-        gram = sum((piece.double() @ piece.double().T for piece in pieces), probes.new_zeros(()))
-        squares = self._spans(probes).square()[:, None] * int(self.open.count_nonzero())
-        weighted = probes * (squares + 1e-4 * squares.mean() + 1e-20).rsqrt() / math.sqrt(len(probes))
-        root = torch.linalg.qr(weighted).R
-        energies, vectors = (part.flip(-1) for part in torch.linalg.eigh(root @ gram @ root.T))
-        # Below the second bound, the eigenvalues are rounding.
-        rank = max(1, int((energies.flip(0).cumsum(0) > max(tolerance**2, 1e-14 * float(energies[0]))).sum()))
-        # The new fields, basis.T @ fields, are orthonormal, so the mix is a projection.
-        basis = root.T @ vectors[:, :rank] * energies[:rank].clamp(min=1e-300).rsqrt()
+        mix, fields = compress(self._probes(), self.fields.cpu(), self.open.cpu(), tolerance)
         with torch.device("meta"):
-            network = type(self)(replace(self.layout, rank=rank))
-        fields = torch.cat([basis.T @ piece.double() for piece in pieces], 1)
-        changed = {"mix.weight": basis.T @ gram, "fields": fields, "whitening": gram.new_zeros(0, 0)}
+            network = type(self)(replace(self.layout, rank=len(mix)))
+        changed = {"mix.weight": mix, "fields": fields, "whitening": mix.new_zeros(0, 0)}
         changed = {name: moved(part, self.device, self.unit.dtype) for name, part in changed.items()}
         network.load_state_dict(self.state_dict() | changed, assign=True)
         return network

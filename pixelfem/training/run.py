@@ -77,11 +77,8 @@ class Run:
         return Budget(epochs * self._batches(choice).steps_per_epoch) if epochs else Budget(minutes=1.0)
 
     def _recipe(self, choice: Choice, network: Network) -> Recipe:
-        defaults, recipe, is_bayesian = (
-            Recipe(**_kind(choice).defaults),
-            self.recipe,
-            isinstance(network, BayesianNetwork),
-        )
+        defaults, recipe = Recipe(**_kind(choice).defaults), self.recipe
+        is_bayesian = isinstance(network, BayesianNetwork)
         if isinstance(inner := getattr(network, "inner", network), ImageNetwork) and inner.encoding.own_units:
             defaults = replace(defaults, learning_rate=_RATE_IN_OWN_UNITS)
         if isinstance(choice, Network):

@@ -301,6 +301,8 @@ def test_a_model_goes_on_learning_its_own_family_only():
     assert train(BARS, 150, start=rough).report["family"]["error"] < rough.report["family"]["error"] / 2
     with pytest.raises(pf.InputError, match="another family"):
         train(pf.Family(bar, cold=(0, 1), heat=(0, 1), conductivity=(1, 10)), start=rough)
+    with pytest.raises(pf.InputError, match="another family"):
+        train(pf.Family(lambda cold, **others: bar(2 * cold, **others), **BARS.ranges), start=rough, bayes=True)
     with pytest.raises(pf.InputError, match=r"pass that pixelfem\.Family"):
         train(BARS(**BARS.sample(2)), start=rough)
 
