@@ -25,7 +25,7 @@ from pixelfem.solver.solution import Solution, Spread
 SAMPLES = 50
 _TWO_SIGMA = math.erf(math.sqrt(2))
 # The posterior's share of a deviation's variance. The rest is even, since an error is often a single mode that the
-# draws miss. With these, on generated problems, two deviations cover about 95% of the nodes, and do so in each one.
+# draws miss. With these, on generated problems, two deviations cover about 95% of the nodes, and 90% to 99% in most.
 _PATTERN_SHARE, _OF_THE_ERROR = 0.3, 0.9
 
 

@@ -1,4 +1,3 @@
-import math
 import warnings
 from collections import Counter, defaultdict
 from collections.abc import Iterator
@@ -11,43 +10,31 @@ import torch
 
 from pixelfem._utils.files import about
 from pixelfem._utils.progress import working
+from pixelfem._utils.tensors import per_problem
 from pixelfem.cli.common import json_option, named_dataset, print_json, problem_options
 from pixelfem.errors import ConvergenceError, PixelfemWarning
 from pixelfem.io import open_problems, read_family
 from pixelfem.io.reading import has_ranges, is_marker_array
 from pixelfem.nn import Model
+from pixelfem.nn.model import chunk_size
 from pixelfem.nn.verdict import checked
 from pixelfem.problem.family import Family
 from pixelfem.problem.problem import Problem
 from pixelfem.solver.solve import solve
 from pixelfem.solver.status import Status
-from pixelfem.training.families import require_same_family, timed
+from pixelfem.training.families import Members, require_same_family, timed
 from pixelfem.training.loading import SHIPPED, load_model
-
-_NODES_PER_BATCH = 1 << 17
 
 
 def _batches(problems: Any, count: int) -> Iterator[Problem]:
     """Up to `count` problems, drawn from all over a set."""
     if isinstance(problems, Family):
-        problems = _Sample(problems, count)
+        problems = Members(problems, torch.stack(list(problems.sample(count).values()), 1).numpy())
     sources = problems if isinstance(problems, list) else [problems]
     for source, share in zip(sources, np.array_split(np.arange(count), len(sources)), strict=True):
         rows = np.sort(np.random.default_rng(0).choice(len(source), min(len(share), len(source)), replace=False))
-        size = max(1, _NODES_PER_BATCH // math.prod(source.shape))
+        size = chunk_size(source)
         yield from (source[rows[start : start + size].tolist()] for start in range(0, len(rows), size))
-
-
-class _Sample:
-    def __init__(self, family: Family, count: int) -> None:
-        self.family, self.table = family, torch.stack(list(family.sample(count).values()), 1)
-        self.shape = self[:1].shape
-
-    def __len__(self) -> int:
-        return len(self.table)
-
-    def __getitem__(self, index: Any) -> Problem:
-        return self.family._members(self.table[index])
 
 
 def _measured(model: Model, batches: Iterator[Problem]) -> dict[str, Any]:
@@ -76,7 +63,7 @@ def _measured(model: Model, batches: Iterator[Problem]) -> dict[str, Any]:
         causes = [Status.INACCURATE if one is Status.UNCHECKED else one for one in solution.status]
         statuses.update(checked(causes, solution.u, problem)[0])
         if (std := solution.std) is not None:
-            counted = problem.free & solved.view(-1, *[1] * (std.dim() - 1))
+            counted = problem.free & per_problem(solved, std)
             error, std = (solution.u - exact.u)[counted].abs(), std[counted]
             sums += torch.stack([counted.sum(), (error <= 2 * std).sum(), std.sum(), error.square().sum()])
     if not errors:

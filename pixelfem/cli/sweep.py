@@ -20,16 +20,17 @@ from pixelfem.io.family_file import FamilyFile
 from pixelfem.io.quantities import extremes
 from pixelfem.io.text import printable
 from pixelfem.io.toml_tables import nearest
+from pixelfem.nn.model import chunks
 from pixelfem.problem.family import Family
 from pixelfem.problem.problem import Problem
 from pixelfem.solver.solution import Solution
 from pixelfem.solver.solve import solve
 from pixelfem.solver.status import count_statuses
-from pixelfem.training.families import require_same_family
+from pixelfem.training.families import Members, require_same_family
 from pixelfem.training.loading import load_model
 
 MOST_MEMBERS = 1_000_000
-_NODES_PER_BATCH, _PRINTED_ROWS = 1 << 17, 40
+_PRINTED_ROWS = 40
 
 
 def _numbers(setting: str, text: str) -> np.ndarray:
@@ -141,11 +142,11 @@ def sweep(
     opened, model = FamilyFile(file), load_model(model_path) if model_path else None
     refuse_overwriting(outputs, opened.middle.images)
     family, rows, statuses = opened.family, [], []
-    table = torch.from_numpy(_table(family, settings, points))
-    batches = map(family._members, table.split(max(1, _NODES_PER_BATCH // math.prod(opened.middle.problem.shape))))
+    members = Members(family, table := _table(family, settings, points))
+    batches = chunks(members)
     if model:
         with about(f"{file} with {model_path}"):
-            model.network.check(family._members(table[:1]))
+            model.network.check(members[:1])
             require_same_family(model, family)
 
     def solutions() -> Iterator[Solution]:

@@ -16,7 +16,7 @@ from pixelfem.problem.problem import Problem
 
 OUTSIDE, FREE, ZERO = -1.0, 0.0, 0.5
 # From a scale of u to its channel. In own units the thin lines of values and loads are made to outweigh the outline,
-# without which a network stays at the constant guess for thousands of steps.
+# without which a network is slow to leave the constant guess.
 _GAIN, _OWN_GAIN, _OWN_LOAD = 0.4, 8.0, 4.0
 
 

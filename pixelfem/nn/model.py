@@ -243,8 +243,12 @@ def describe(network: Network, report: dict[str, Any]) -> dict[str, Any]:
     return {"kind": network.kind, "settings": network.settings(), "report": report}
 
 
+def chunk_size(source: Source) -> int:
+    return max(1, _NODES_PER_CHUNK // math.prod(source.shape))
+
+
 def chunks(source: Source) -> Iterator[Problem]:
-    size = max(1, _NODES_PER_CHUNK // math.prod(source.shape))
+    size = chunk_size(source)
     return (source[start : start + size] for start in range(0, len(source), size))
 
 

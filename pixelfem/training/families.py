@@ -27,12 +27,16 @@ _FRESH_SEED = 1_000_003
 
 
 class Members:
-    """Many members of a family, as a `Source`."""
+    """The members of a family with the parameters in a table [B, P], as a `Source`."""
 
-    def __init__(self, family: Family, seed: int) -> None:
-        self.family, self.table = family, training_table(family.ranges, _MEMBERS, np.random.default_rng([seed, 5]))
+    def __init__(self, family: Family, table: np.ndarray) -> None:
+        self.family, self.table = family, table
         first = self[:1]
         self.physics, self.shape, self.dtype = first.physics, first.shape, first.dtype
+
+    @classmethod
+    def for_training(cls, family: Family, seed: int) -> "Members":
+        return cls(family, training_table(family.ranges, _MEMBERS, np.random.default_rng([seed, 5])))
 
     def __len__(self) -> int:
         return len(self.table)

@@ -88,7 +88,7 @@ def train(
     if not isinstance(seed, int) or not 0 <= seed < 2**63:
         raise InputError(f"seed is {seed!r}; pass a whole number, zero or more")
     started, is_continued = time.monotonic(), start is not None
-    members = Members(problems, seed) if isinstance(problems, Family) else None
+    members = Members.for_training(problems, seed) if isinstance(problems, Family) else None
     sources = as_sources(members or (datasets.get(problems) if isinstance(problems, str) else problems))
     recipe = _chosen_recipe(recipe, loss)
     if isinstance(problems, DataLoader) and recipe.batch_size is None:
