@@ -10,7 +10,7 @@ import pytest
 
 from pixelfem import ops
 
-SOURCES = [Path(__file__).parent.parent / f"csrc/cuda/{name}.cu" for name in ("kernels", "voxels")]
+SOURCES = [Path(__file__).parent.parent / f"csrc/cuda/{name}.cu" for name in ("pixels", "voxels")]
 # Resident warps, and kilobytes of shared memory, per multiprocessor. Each has 65,536 registers.
 GPUS = {75: (32, 64), 80: (64, 164), 86: (48, 100), 89: (48, 100), 90: (64, 228), 100: (64, 228), 120: (48, 100)}
 TILE_ROWS, TILE_COLUMNS, SLICES_PER_BLOCK = 8, 32, 16
@@ -53,7 +53,8 @@ def bytes_per_node(law, kernel):
 def test_nothing_spills(record, tmp_path, gpu):
     if not (nvcc := shutil.which("nvcc")):
         pytest.skip("nvcc is not on PATH")
-    command = [nvcc, "-std=c++17", "-O3", f"-arch=sm_{gpu}", "-Xptxas=-v", "--cubin", "-o", tmp_path / "out"]
+    command = [nvcc, "-std=c++17", "-O3", "-DPIXELFEM_REAL=float", f"-arch=sm_{gpu}", "-Xptxas=-v", "--cubin"]
+    command += ["-o", tmp_path / "out"]
     report = "".join(
         subprocess.run([*command, one], check=True, capture_output=True, text=True).stderr for one in SOURCES
     )

@@ -81,14 +81,13 @@ void dispatch_kernel(const Call& call) {
   }
 }
 
-// Calls Runner<Law, T, kernel>::run for the call's law, dtype and kernel.
-template <int D, template <class, class, Kernel> class Runner>
+// Calls Runner<Law, T, kernel>::run for the call's law and kernel.
+template <int D, class T, template <class, class, Kernel> class Runner>
 void dispatch(const Call& call) {
   Laws<D>::find(call.law, [&](auto law) {
     using Law = decltype(law);
     static_assert(Law::coefficients <= kMaxCoefficients);
-    if (call.is_double) return dispatch_kernel<Runner, Law, double>(call);
-    dispatch_kernel<Runner, Law, float>(call);
+    dispatch_kernel<Runner, Law, T>(call);
   });
 }
 

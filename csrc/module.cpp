@@ -1,54 +1,124 @@
 // The Python module. It reports the build and the laws, and selects the instruction set; importing it registers the
-// ops. No tensor crosses pybind11, which would tie the binary to one torch release.
-#include <pybind11/pybind11.h>
-#include <pybind11/stl.h>
+// ops. It keeps to Python's stable ABI and sees no tensor, so one binary serves later releases of Python and of torch.
+#include <Python.h>
+
+#include <exception>
+#include <string>
+#include <utility>
 
 #include "cpu/instruction_set.h"
 #include "cpu/runtime.h"
 
+namespace pixelfem {
 namespace {
 
 unsigned long main_thread;
 // What a signal's handler raised inside an op. It cannot pass through torch, so it waits here.
 PyObject* interruption = nullptr;
 
+PyObject* take_raised_exception() {
+  PyObject *type, *value, *traceback;
+  PyErr_Fetch(&type, &value, &traceback);
+  PyErr_NormalizeException(&type, &value, &traceback);
+  Py_XDECREF(type);
+  Py_XDECREF(traceback);
+  return value;
+}
+
 bool run_signal_handlers() {
   if (PyThread_get_thread_ident() != main_thread) return false;
-  const pybind11::gil_scoped_acquire lock;
-  if (PyErr_CheckSignals() == 0) return false;
-  Py_XSETREF(interruption, pybind11::error_already_set().value().inc_ref().ptr());
-  return true;
+  const PyGILState_STATE lock = PyGILState_Ensure();
+  const bool has_raised = PyErr_CheckSignals() != 0;
+  if (has_raised) {
+    PyObject* const earlier = std::exchange(interruption, take_raised_exception());
+    Py_XDECREF(earlier);
+  }
+  PyGILState_Release(lock);
+  return has_raised;
 }
 
-pybind11::object take_interruption() {
-  if (!interruption || PyThread_get_thread_ident() != main_thread) return pybind11::none();
-  return pybind11::reinterpret_steal<pybind11::object>(std::exchange(interruption, nullptr));
+PyObject* take_interruption(PyObject*, PyObject*) {
+  if (!interruption || PyThread_get_thread_ident() != main_thread) Py_RETURN_NONE;
+  return std::exchange(interruption, nullptr);
 }
+
+// Takes over the reference to `item`. After a failure the list is null, and Python's error is set.
+void append(PyObject*& list, PyObject* item) {
+  if (list && (!item || PyList_Append(list, item) != 0)) Py_CLEAR(list);
+  Py_XDECREF(item);
+}
+
+PyObject* list_instruction_sets(PyObject*, PyObject*) {
+  PyObject* names = PyList_New(0);
+  for (const std::string& name : instruction_sets()) append(names, PyUnicode_FromString(name.c_str()));
+  return names;
+}
+
+PyObject* name_instruction_set(PyObject*, PyObject*) { return PyUnicode_FromString(instruction_set().name.c_str()); }
+
+PyObject* choose_instruction_set(PyObject*, PyObject* arguments) {
+  const char* name;
+  if (!PyArg_ParseTuple(arguments, "s", &name)) return nullptr;
+  try {
+    select_instruction_set(name);
+  } catch (const std::exception& error) {
+    return PyErr_Format(PyExc_ValueError, "%s", error.what());
+  }
+  Py_RETURN_NONE;
+}
+
+template <int D>
+void append_laws(PyObject*& laws) {
+  Laws<D>::for_each([&](auto law) {
+    using Law = decltype(law);
+    append(laws, Py_BuildValue("{ss si si sO si}", "name", Law::name, "components", Law::components, "coefficients",
+                               Law::coefficients, "linear", Law::linear ? Py_True : Py_False, "ndim", D));
+  });
+}
+
+bool find_main_thread() {
+  PyObject* const threading = PyImport_ImportModule("threading");
+  PyObject* const thread = threading ? PyObject_CallMethod(threading, "main_thread", nullptr) : nullptr;
+  PyObject* const ident = thread ? PyObject_GetAttrString(thread, "ident") : nullptr;
+  if (ident) main_thread = PyLong_AsUnsignedLong(ident);
+  Py_XDECREF(ident);
+  Py_XDECREF(thread);
+  Py_XDECREF(threading);
+  return !PyErr_Occurred();
+}
+
+int set_up_module(PyObject* module) {
+  if (instruction_sets().empty()) {
+    PyErr_SetString(PyExc_ImportError, "it is a quick build for another processor");
+    return -1;
+  }
+  const std::pair<const char*, const char*> facts[] = {{"compiler", PIXELFEM_COMPILER},
+                                                       {"torch_version", PIXELFEM_TORCH_VERSION},
+                                                       {"cuda_version", PIXELFEM_CUDA_VERSION},
+                                                       {"cuda_targets", PIXELFEM_CUDA_TARGETS},
+                                                       {"why_no_cuda", PIXELFEM_WHY_NO_CUDA}};
+  for (const auto& [name, fact] : facts) {
+    if (PyModule_AddStringConstant(module, name, fact) != 0) return -1;
+  }
+  if (!find_main_thread()) return -1;
+  listen_for_interruptions(run_signal_handlers);
+  PyObject* laws = PyList_New(0);
+  append_laws<2>(laws);
+  append_laws<3>(laws);
+  const int status = PyModule_AddObjectRef(module, "laws", laws);
+  Py_XDECREF(laws);
+  return status;
+}
+
+PyMethodDef functions[] = {{"take_interruption", take_interruption, METH_NOARGS, nullptr},
+                           {"instruction_sets", list_instruction_sets, METH_NOARGS, nullptr},
+                           {"instruction_set", name_instruction_set, METH_NOARGS, nullptr},
+                           {"select_instruction_set", choose_instruction_set, METH_VARARGS, nullptr},
+                           {}};
+PyModuleDef_Slot slots[] = {{Py_mod_exec, reinterpret_cast<void*>(set_up_module)}, {}};
+PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_C", nullptr, 0, functions, slots, nullptr, nullptr, nullptr};
 
 }  // namespace
+}  // namespace pixelfem
 
-PYBIND11_MODULE(_C, module) {
-  using namespace pixelfem;
-  module.attr("compiler") = PIXELFEM_COMPILER;
-  module.attr("torch_version") = PIXELFEM_TORCH_VERSION;
-  module.attr("cuda_version") = PIXELFEM_CUDA_VERSION;
-  module.attr("cuda_targets") = PIXELFEM_CUDA_TARGETS;
-  module.attr("why_no_cuda") = PIXELFEM_WHY_NO_CUDA;
-  pybind11::list laws;
-  const auto list = [&](int ndim) {
-    return [&laws, ndim](auto law) {
-      using Law = decltype(law);
-      using namespace pybind11::literals;
-      laws.append(pybind11::dict("name"_a = Law::name, "components"_a = Law::components,
-                                 "coefficients"_a = Law::coefficients, "linear"_a = Law::linear, "ndim"_a = ndim));
-    };
-  };
-  Laws<2>::for_each(list(2)), Laws<3>::for_each(list(3));
-  module.attr("laws") = laws;
-  main_thread = pybind11::module_::import("threading").attr("main_thread")().attr("ident").cast<unsigned long>();
-  listen_for_interruptions(run_signal_handlers);
-  module.def("take_interruption", &take_interruption);
-  module.def("instruction_sets", &instruction_sets);
-  module.def("instruction_set", [] { return instruction_set().name; });
-  module.def("select_instruction_set", &select_instruction_set, pybind11::arg("name"));
-}
+PyMODINIT_FUNC PyInit__C() { return PyModuleDef_Init(&pixelfem::definition); }

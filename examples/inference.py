@@ -8,12 +8,11 @@ import time
 from collections.abc import Callable
 
 import matplotlib.pyplot as plt
-import pyro
-import pyro.distributions as dist
 import torch
-from pyro.infer import MCMC, NUTS
 
 import pixelfem as pf
+
+pyro = pf.bayes.import_pyro()
 
 RANGES = {"pull": (0.0, 0.3), "shear": (-0.05, 0.05), "core": (1.0, 8.0)}
 TRUTH = {"pull": 0.21, "shear": 0.018, "core": 2.7}
@@ -38,20 +37,27 @@ def at_sensors(u: torch.Tensor) -> torch.Tensor:
     return u[:, :, 0, : 3 * apart : apart, ::apart]
 
 
+def measurement(family: pf.Family) -> torch.Tensor:
+    torch.manual_seed(0)
+    readings = at_sensors(pf.solve(family(**TRUTH)).u)
+    return readings + NOISE * torch.randn_like(readings)
+
+
 def posterior(
     field: Callable[..., torch.Tensor], deviation: torch.Tensor, data: torch.Tensor, samples: int
 ) -> tuple[torch.Tensor, float]:
     """The samples [samples, parameters], and the seconds that they took."""
     low, high = torch.tensor(list(RANGES.values()), dtype=torch.float64).T
-    prior = dist.Uniform(low, high).to_event()
+    prior = pyro.distributions.Uniform(low, high).to_event()
 
     def model() -> None:
         u = field(**dict(zip(RANGES, pyro.sample("parameters", prior), strict=True)))
-        pyro.sample("data", dist.Normal(at_sensors(u), deviation).to_event(), obs=data)
+        pyro.sample("data", pyro.distributions.Normal(at_sensors(u), deviation).to_event(), obs=data)
 
     pyro.set_rng_seed(0)
-    kernel = NUTS(model, full_mass=True, max_tree_depth=4, init_strategy=pyro.infer.autoguide.init_to_mean)
-    chain, started = MCMC(kernel, samples, samples // 2, disable_progbar=True), time.perf_counter()
+    kernel = pyro.infer.NUTS(model, full_mass=True, max_tree_depth=4, init_strategy=pyro.infer.autoguide.init_to_mean)
+    chain = pyro.infer.MCMC(kernel, samples, samples // 2, disable_progbar=True)
+    started = time.perf_counter()
     chain.run()
     return chain.get_samples()["parameters"], time.perf_counter() - started
 
@@ -59,11 +65,10 @@ def posterior(
 def main(
     output: str = "inference.png", nodes: int = 16, steps: int = 400, samples: tuple[int, int] = (300, 300)
 ) -> dict[str, tuple]:
-    torch.manual_seed(0)
     family = blocks(nodes)
+    data = measurement(family)
     model = pf.train(family, steps=steps, bayes=True)
-    last = pf.solve(family(**TRUTH))
-    data = at_sensors(last.u) + NOISE * torch.randn_like(at_sensors(last.u))
+    last = None
 
     def exact(**parameters: torch.Tensor) -> torch.Tensor:
         nonlocal last

@@ -10,10 +10,11 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch._C._functorch import is_legacy_batchedtensor
 from torch.autograd import forward_ad
 
+from pixelfem._utils import torch_internals
 from pixelfem._utils.tensors import per_problem
+from pixelfem._utils.torch_internals import any_requires_grad, below_autograd, may_be_in_dual_level, may_be_transformed
 from pixelfem.ops.forms import Form, Signature, needs_reference, on_other_device, registrations
 from pixelfem.ops.laws import OPS, Result
 from pixelfem.ops.reference import inside_elements
@@ -34,19 +35,20 @@ _has_compiled_forward_mode = False
 def _in_forward_mode(arguments: Sequence[Any]) -> bool:
     """A compiled graph enters a dual level without telling Python, so once one exists, each argument is asked."""
     global _has_compiled_forward_mode
-    if forward_ad._current_level >= 0:
+    if may_be_in_dual_level():
         _has_compiled_forward_mode |= torch.compiler.is_compiling()
         return True
+    if not _has_compiled_forward_mode:
+        return False
     # The batches of a vectorised Jacobian cannot be asked, and no compiled graph has them.
-    tensors = (one for one in arguments if isinstance(one, Tensor) and not is_legacy_batchedtensor(one))
-    return _has_compiled_forward_mode and any(torch._unpack_dual(one, 0)[1] is not None for one in tensors)
+    tensors = (one for one in arguments if isinstance(one, Tensor) and not torch_internals.is_legacy_batch(one))
+    return any(forward_ad.unpack_dual(one, level=0).tangent is not None for one in tensors)
 
 
 def _call(op: Any, *arguments: Any) -> Tensor:
-    if torch.is_grad_enabled() or _in_forward_mode(arguments) or torch._C._are_functorch_transforms_active():
+    if torch.is_grad_enabled() or _in_forward_mode(arguments) or may_be_transformed():
         return op(*arguments)
-    with torch._C._AutoDispatchBelowAutograd():  # a plain backward pass: spare it a trip through Python
-        return op(*arguments)
+    return below_autograd(op, *arguments)  # a plain backward pass: spare it a trip through Python
 
 
 def _within_domain(fields: Sequence[Tensor], coefficients: Sequence[Tensor]) -> list[Tensor]:
@@ -106,8 +108,7 @@ class FieldGradientOp(torch.autograd.Function):
         count = 1 + signature.law.coefficients
         ctx.tangent, ctx.parameters = OPS[signature.law, Result.NODAL, 1], arguments[count:]
         ctx.save_for_backward(*arguments[:count])
-        with torch._C._AutoDispatchBelowAutograd():
-            return OPS[signature](*arguments)
+        return below_autograd(OPS[signature], *arguments)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> Any:
@@ -116,14 +117,13 @@ class FieldGradientOp(torch.autograd.Function):
 
 
 # Function.apply first looks for torch.func's wrappers, which never get this far.
-_apply_for_field = super(torch.autograd.Function, FieldGradientOp).apply
+_apply_for_field = torch_internals.direct_apply(FieldGradientOp)
 
 
 def _run_kernel(form: Form, *tensors: Tensor) -> Tensor:
     op = form.op(tensors)
     assert op is not None
-    with torch._C._AutoDispatchBelowAutograd():
-        return op(*tensors, *form.parameters)
+    return below_autograd(op, *tensors, *form.parameters)
 
 
 def _remember(ctx: Any, form: Form, tensors: Sequence[Tensor]) -> None:
@@ -150,7 +150,7 @@ class FusedOp(torch.autograd.Function):
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor | None) -> Tensor:
         # Torch turns forward mode off in here, which would give an enclosing jvp silent zeros.
-        with forward_ad._set_fwd_grad_enabled(True):
+        with torch_internals.forward_grad_enabled():
             primals = [forward_ad.unpack_dual(tensor, level=0).primal for tensor in ctx.saved_tensors]
             return _push_forward(ctx.form, primals, tangents[1:])
 
@@ -182,14 +182,13 @@ def _differentiable(signature: Signature, *arguments: Any) -> Tensor:
     if needs_reference(arguments[0]):
         return on_other_device(signature, *arguments)
     is_forward_mode = _in_forward_mode(arguments)
-    if is_forward_mode or (torch.is_grad_enabled() and torch._C._any_requires_grad(*arguments)):
+    if is_forward_mode or (torch.is_grad_enabled() and any_requires_grad(*arguments)):
         is_residual = signature.result is Result.NODAL and not signature.directions
-        if is_residual and not (is_forward_mode or torch._C._any_requires_grad(*arguments[1:])):
+        if is_residual and not (is_forward_mode or any_requires_grad(*arguments[1:])):
             return _apply_for_field(signature, arguments, arguments[0])
         form, tensors = signature.parse(arguments)
         return FusedOp.apply(form, *tensors)
-    with torch._C._AutoDispatchBelowAutograd():
-        return OPS[signature](*arguments)
+    return below_autograd(OPS[signature], *arguments)
 
 
 def _transformed(signature: Signature, *arguments: Any) -> Tensor:
@@ -201,5 +200,4 @@ def _transformed(signature: Signature, *arguments: Any) -> Tensor:
 
 for _key, _op in OPS.items():
     registrations.impl(_op, partial(_differentiable, Signature(*_key)), "Autograd")
-    # This key comes before any transform of torch.func has looked at the call, which is where a Function belongs.
-    registrations.impl(_op, partial(_transformed, Signature(*_key)), "FuncTorchDynamicLayerFrontMode")
+    torch_internals.implement_before_transforms(registrations, _op, partial(_transformed, Signature(*_key)))

@@ -1,8 +1,7 @@
 import ctypes
+import gc
 import os
-import shlex
 import signal
-import subprocess
 import sys
 import warnings
 from contextlib import contextmanager
@@ -12,19 +11,62 @@ import pytest
 import torch
 from hypothesis import settings
 
+import pixelfem as pf
 from pixelfem import ops
 from pixelfem.ops import library
 
-ROOT = Path(__file__).parent.parent
+# For buildtools. It comes last, so that a pixelfem that is installed elsewhere is the one that is tested.
+sys.path.append(str(Path(__file__).parent.parent))
+
+INSTRUCTION_SETS = ["avx512", "avx2", "portable"]
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--seed", type=int, default=0, help="changes what torch draws, and how models start and sample")
+
+
+def can_run(item):
+    """Whether this machine and this build have the back end that a test is for."""
+    parameters = getattr(getattr(item, "callspec", None), "params", {})
+    back_end = parameters.get("device", parameters.get("instruction_set"))
+    if back_end == "gpu" or "gpu" in item.fixturenames:
+        return torch.cuda.is_available() and bool(library.native.cuda_targets)
+    if item.get_closest_marker("sanitized"):
+        return "asan" in os.environ.get("LD_PRELOAD", "")
+    return back_end not in INSTRUCTION_SETS or back_end in library.instruction_sets()
+
+
+def pytest_collection_modifyitems(config, items):
+    config.hook.pytest_deselected(items=[item for item in items if not can_run(item)])
+    items[:] = filter(can_run, items)
+
+
+def pytest_collection_finish():
+    """Each full collection of garbage would otherwise walk through all of torch and all of the tests."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture(autouse=True, scope="session")
 def ctrl_c_interrupts():
     """A run that was started in the background inherits an ignored Ctrl-C, and some tests send one."""
     signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def other_seeds(request):
+    """`--seed` shifts every seed that torch gets, and becomes the default of the calls that take one."""
+    shift, manual_seed = request.config.getoption("seed"), torch.manual_seed
+    with pytest.MonkeyPatch.context() as patch:
+        if shift:
+            patch.setattr(torch, "manual_seed", lambda seed: manual_seed(seed + shift))
+            patch.setattr(pf.train.__wrapped__, "__defaults__", (None, shift))
+            patch.setattr(pf.Family.sample, "__defaults__", (shift,))
+            patch.setitem(pf.bayes.BayesianModel.predict.__kwdefaults__, "seed", shift)
+        yield shift
 
 
 @pytest.fixture(autouse=True)
@@ -41,24 +83,12 @@ def reference_data():
 
 
 @pytest.fixture(scope="session")
-def emulated_kernels(tmp_path_factory):
+def emulated_kernels():
     if sys.platform != "linux":
         pytest.skip("host emulation of CUDA needs Linux")
-    import fcntl
+    from emulation.build import build
 
-    # The workers of one run share the build.
-    base = tmp_path_factory.getbasetemp()
-    target = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "emulated_kernels.so"
-    folder = Path(torch.__file__).parent
-    flags = "-std=c++20 -O1 -shared -fPIC -fvisibility=hidden -Wall -Wextra -Werror -U_FORTIFY_SOURCE"
-    command = shlex.split(f"{os.environ.get('CXX', 'c++')} {flags} {os.environ.get('CXXFLAGS', '')}")
-    command += [f"-I{ROOT}/csrc", "-isystem", folder / "include", "-DTORCH_TARGET_VERSION=0x020d000000000000"]
-    command += [ROOT / "tests/emulation/emulated_kernels.cpp", f"-L{folder}/lib", "-ltorch_cpu", "-o", target]
-    with target.with_suffix(".lock").open("w") as lock:
-        fcntl.flock(lock, fcntl.LOCK_EX)
-        if not target.exists():
-            subprocess.run(command, check=True)
-    return ctypes.CDLL(target)
+    return ctypes.CDLL(build())
 
 
 @contextmanager
@@ -74,34 +104,28 @@ def served_by_emulation():
 
 @pytest.fixture
 def gpu():
-    if not (torch.cuda.is_available() and library.native.cuda_targets):
-        pytest.skip("there is no GPU")
+    """Without one, a test that asks for this is deselected."""
 
 
-@pytest.fixture(params=["avx512", "avx2", "portable"])
+@pytest.fixture(params=INSTRUCTION_SETS)
 def instruction_set(request):
-    if request.param not in library.instruction_sets():
-        pytest.skip(f"this processor has no {request.param}")
     with library.instruction_set(request.param):
         yield request.param
 
 
-@pytest.fixture(params=["avx512", "avx2", "portable", "emulated-forwards", "emulated-backwards", "gpu"])
+@pytest.fixture(params=[*INSTRUCTION_SETS, "emulated-forwards", "emulated-backwards", "gpu"])
 def device(request):
     """Runs the test on each back end, and gives the device that its tensors belong on."""
     name = request.param
     if name == "gpu":
-        request.getfixturevalue("gpu")
         yield "cuda"
     elif name.startswith("emulated"):
         request.getfixturevalue("emulated_kernels").run_threads_backwards(name.endswith("backwards"))
         with served_by_emulation():
             yield "cpu"
-    elif name in library.instruction_sets():
+    else:
         with library.instruction_set(name):
             yield "cpu"
-    else:
-        pytest.skip(f"this processor has no {name}")
 
 
 @pytest.fixture

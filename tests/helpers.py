@@ -14,7 +14,17 @@ def ops_of(laws):
     return pytest.mark.parametrize(("law", "kernel"), [(law, kernel) for law in laws for kernel in ops.KERNELS])
 
 
-every_op, every_law = ops_of(LAWS), pytest.mark.parametrize("law", list(LAWS))
+every_op = ops_of(LAWS)
+every_law = pytest.mark.parametrize("law", list(LAWS))
+
+# Strides, threads and registration are the same code for all laws. For each kind of cell, these have one component and
+# several, a linear law and another, and between them every number of coefficients.
+SOME_LAWS = [
+    *("diffusion", "neo_hookean", "enhanced_elasticity"),
+    *("anisotropic_diffusion_2d", "extended_neo_hookean_2d"),
+    *("anisotropic_diffusion_3d", "neo_hookean_3d"),
+]
+some_ops = ops_of(SOME_LAWS)
 
 
 class Case(NamedTuple):

@@ -4,8 +4,11 @@
 """
 
 import contextlib
+import functools
+import gc
 import pickle
 import sys
+import tempfile
 import traceback
 import warnings
 from pathlib import Path
@@ -215,11 +218,17 @@ SETTINGS = {
 }
 
 
+@functools.cache
+def plain_result(name):
+    with tempfile.TemporaryDirectory() as folder:
+        return getattr(Calls(torch.device("cpu"), folder), name)()
+
+
 def failures(setting, folder):
     names = [name for name in vars(Calls) if name.startswith("call_")]
     if setting == "pretend-as-default":  # the others' tensors take no other route than they do under "meta"
         names = ["call_numbers_beside_a_field", "call_gradient", "call_effective", "call_files", "call_bayes"]
-    expected = {name: getattr(Calls(torch.device("cpu"), folder), name)() for name in names}
+    expected = {name: plain_result(name) for name in names}
     device = on_pretend_device(setting) if setting.startswith("pretend") else torch.device("cpu")
     for name in names:
         try:
@@ -239,4 +248,5 @@ def failures(setting, folder):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
+    gc.freeze()
     print("\n".join(failures(*sys.argv[1:])) or "all agree")

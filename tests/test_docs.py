@@ -1,26 +1,43 @@
-"""Runs every block of the manual, page by page, and the demo."""
+"""Runs every block of the manual, page by page, and checks what it gives."""
 
 import re
 import runpy
 import shlex
 import subprocess
 import sys
+from itertools import pairwise
 from pathlib import Path
+from types import SimpleNamespace
 
+import manual_claims
 import numpy as np
 import pytest
 import tifffile
-from helpers import run_program
+from helpers import relative_error, run_program
 from PIL import Image
 
 import pixelfem as pf
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+LAUNCHERS = {
+    "make": ["make", "--dry-run", "-C", ROOT],
+    "torchrun": [sys.executable, "-m", "torch.distributed.run", "--standalone", "--local-addr=127.0.0.1"],
+}
 
 
 def blocks(page, language="python"):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+
+
+def pages_with(content):
+    """The tutorials work at full size, and torchrun starts whole programs."""
+
+    def marks(page):
+        is_large = page.name.startswith("tutorial") or any(part[0] == "torchrun" for part in content(page))
+        return [pytest.mark.full_size] if is_large else []
+
+    return [pytest.param(page, id=page.name, marks=marks(page)) for page in PAGES if content(page)]
 
 
 def name_of(toml):
@@ -41,8 +58,8 @@ def test_each_block_is_of_a_kind_that_is_run(page):
     assert not re.findall(r"^(?:```|    ).*", prose, re.MULTILINE)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if commands(page)], ids=lambda page: page.name)
-def test_the_commands_run(page, tmp_path, monkeypatch, capsys):
+@pytest.mark.parametrize("page", pages_with(commands))
+def test_the_commands_give_what_the_page_says(page, tmp_path, monkeypatch, capsys):
     """Training is cut to one step. The targets of make, which this test is a part of, are only planned."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("pixelfem.training.evaluation.EVALUATED_BATCHES", 1)
@@ -53,16 +70,19 @@ def test_the_commands_run(page, tmp_path, monkeypatch, capsys):
         runpy.run_path("input.py")
     for text in filter(name_of, blocks(page, "toml")):
         Path(name_of(text)).write_text(text, encoding="utf-8")
+    printed = []
     for program, *arguments in commands(page):
-        arguments += ["--steps", "1"] * bool({"train", "reproduce"} & {*arguments})
+        if {"train", "reproduce"} & set(arguments):
+            arguments += ["--steps", "1"]
         if program == "pixelfem":
-            assert run_program(capsys, *arguments)[0] == 0, arguments
+            status, output, errors = run_program(capsys, *arguments)
+            assert status == 0, errors
         else:
-            launchers = {
-                "make": ["make", "--dry-run", "-C", ROOT],
-                "torchrun": [sys.executable, "-m", "torch.distributed.run", "--standalone", "--local-addr=127.0.0.1"],
-            }
-            subprocess.run([*launchers[program], *arguments], check=True, timeout=300)
+            command = [*LAUNCHERS[program], *arguments]
+            output = subprocess.run(command, check=True, timeout=300, stdout=subprocess.PIPE, encoding="utf-8").stdout
+        printed.append(output)
+        assert all(Path(name).exists() for flag, name in pairwise(arguments) if flag == "-o")
+    manual_claims.OF_COMMANDS[page.name](printed)
 
 
 @pytest.mark.parametrize(
@@ -70,14 +90,16 @@ def test_the_commands_run(page, tmp_path, monkeypatch, capsys):
 )
 def test_the_problem_files_solve(text, tmp_path):
     (tmp_path / "problem.toml").write_text(text, encoding="utf-8")
-    assert pf.solve(pf.read_problem(tmp_path / "problem.toml")).u.any()
+    problem = pf.read_problem(tmp_path / "problem.toml")
+    reactions, loads = pf.solve(problem).reactions.flatten(2).sum(2), problem.load.flatten(2).sum(2)
+    assert relative_error(-reactions, loads) < 1e-6
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
-def test_the_code_runs(page, tmp_path, monkeypatch):
+@pytest.mark.parametrize("page", pages_with(blocks))
+def test_the_code_gives_what_the_page_says(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "page.py").write_text("\n".join(blocks(page)), encoding="utf-8")
-    assert {"pf", "pixelfem"} & set(runpy.run_path("page.py"))
+    manual_claims.OF_CODE[page.name](SimpleNamespace(**runpy.run_path("page.py")))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -88,14 +110,3 @@ def test_the_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", linked.read_text(encoding="utf-8").lower(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", heading).replace(" ", "-") for heading in headings]
-
-
-@pytest.mark.filterwarnings("ignore::pixelfem.errors.PixelfemWarning")
-def test_the_demo(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(sys, "argv", ["demo", "--steps", "200", "-o", str(tmp_path)])
-    runpy.run_path(ROOT / "examples/demo.py", run_name="__main__")
-    output = capsys.readouterr().out
-    assert float(re.search(r"against pf.solve: (\S+)", output)[1]) < 1e-2
-    assert float(re.search(r"30 +(\S+) +-17.9468", output)[1]) == pytest.approx(-17.9468, rel=0.03)
-    assert float(re.search(r"relative error (\S+)", output)[1]) < 2e-5
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["gear.png", "load-path.png"]

@@ -1,16 +1,27 @@
+"""The gallery, at full size. `make examples` runs it."""
+
+import math
+import re
 import runpy
+import sys
 from pathlib import Path
 
 import matplotlib
 import pytest
+import torch
+
+import pixelfem as pf
 
 matplotlib.use("agg")
+
+ROOT = Path(__file__).parent.parent
+pytestmark = pytest.mark.full_size
 
 
 @pytest.fixture
 def run(tmp_path):
     def main(name, **options):
-        script = runpy.run_path(Path(__file__).parent.parent / f"examples/{name}.py")
+        script = runpy.run_path(ROOT / f"examples/{name}.py")
         result = script["main"](tmp_path / "figure.png", **options)
         assert (tmp_path / "figure.png").stat().st_size > 5000
         return result
@@ -50,9 +61,33 @@ def test_a_unet_learns_on_volumes(run):
     assert error < 0.5 * without_learning
 
 
-def test_inference_through_a_family_holds_the_truth(run):
-    """The exact solver's chain is only begun here. The benchmark compares the two in full."""
-    (own, _), (exact, _) = run("inference", nodes=5, steps=60, samples=(80, 4)).values()
-    assert ((own.mean(0) - own.new_tensor([0.21, 0.018, 2.7])).abs() < 3 * own.std(0)).all()
-    assert (own.std(0) < own.new_tensor([0.3, 0.1, 7]) / 10).all()
-    assert exact.isfinite().all()
+def test_both_chains_of_the_inference_find_laplaces_posterior(run):
+    """With so little noise the posterior is nearly Gaussian, and its covariance follows from the exact solver's slopes.
+
+    Short chains estimate a mean to about a fifth of a deviation, and a deviation to about 15%."""
+    example = runpy.run_path(ROOT / "examples/inference.py")
+    family, truth = example["blocks"](5), torch.tensor(list(example["TRUTH"].values()), dtype=torch.float64)
+
+    def readings(parameters):
+        return example["at_sensors"](pf.solve(family(**dict(zip(family.ranges, parameters, strict=True)))).u).flatten()
+
+    data, best = example["measurement"](family).flatten(), truth
+    for _ in range(4):  # Gauss-Newton, to the most probable parameters
+        slopes = torch.stack([(readings(best + 1e-5 * unit) - readings(best)) / 1e-5 for unit in torch.eye(3)], 1)
+        best = best + torch.linalg.lstsq(slopes, data - readings(best)).solution
+    deviation = example["NOISE"] * torch.linalg.inv(slopes.T @ slopes).diagonal().sqrt()
+    assert ((best - truth).abs() < 5 * deviation).all()
+    for samples, _ in run("inference", nodes=5, steps=200, samples=(200, 150)).values():
+        assert ((samples.mean(0) - best).abs() < deviation).all()
+        assert ((samples.std(0) / deviation).log().abs() < math.log(2)).all()
+
+
+@pytest.mark.filterwarnings("ignore::pixelfem.errors.PixelfemWarning")
+def test_the_demo(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["demo", "--steps", "200", "-o", str(tmp_path)])
+    runpy.run_path(ROOT / "examples/demo.py", run_name="__main__")
+    output = capsys.readouterr().out
+    assert float(re.search(r"against pf.solve: (\S+)", output)[1]) < 1e-2
+    assert float(re.search(r"30 +(\S+) +-17.9468", output)[1]) == pytest.approx(-17.9468, rel=0.03)
+    assert float(re.search(r"relative error (\S+)", output)[1]) < 2e-5
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["gear.png", "load-path.png"]

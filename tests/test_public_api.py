@@ -16,7 +16,7 @@ import pixelfem as pf
 from pixelfem import cli, ops
 
 PINNED = Path(__file__).parent / "fixtures/public-api.txt"
-RELEASED = PINNED.with_name("public-api-0.1.0.txt")
+RELEASED = sorted(PINNED.parent.glob("public-api-*.txt"))
 
 
 def signature(function):
@@ -57,17 +57,20 @@ def public_surface():
         yield f"pixelfem {name}"
 
 
+SURFACE = list(public_surface())  # before --seed changes any default
+
+
 def test_the_public_surface_is_as_pinned():
-    assert list(public_surface()) == PINNED.read_text().splitlines()
+    assert PINNED.read_text().splitlines() == SURFACE
 
 
-def test_what_was_released_is_still_there():
+@pytest.mark.parametrize("released", RELEASED, ids=lambda path: path.stem)
+def test_what_was_released_is_still_there(released):
     """A signature may have gained optional arguments at its end, and a list of names more names."""
-    now = list(public_surface())
-    for line in RELEASED.read_text().splitlines():
+    for line in released.read_text().splitlines():
         grown = re.escape(line.removesuffix(")")) + r"(, \*)?(, \w+=[^=]+)*\)"
         grown = re.escape(line) + r"(, [\w-]+)*" if ": " in line and "(" not in line else grown
-        assert line in now or any(re.fullmatch(grown, other) for other in now), line
+        assert line in SURFACE or any(re.fullmatch(grown, other) for other in SURFACE), line
 
 
 @pytest.mark.parametrize(
@@ -108,4 +111,4 @@ def test_each_docstring_names_the_arguments_and_its_example_runs(thing):
 
 
 if __name__ == "__main__":
-    PINNED.write_text("".join(f"{line}\n" for line in public_surface()))
+    PINNED.write_text("".join(f"{line}\n" for line in SURFACE))

@@ -59,5 +59,5 @@ def test_a_library_that_does_not_load_says_why_and_how_to_rebuild(tmp_path):
 
 
 def test_an_unknown_instruction_set_lists_the_choices():
-    with pytest.raises(ValueError, match="portable"), pf.library.instruction_set("mmx"):
+    with pytest.raises(ValueError, match=pf.library.instruction_sets()[0]), pf.library.instruction_set("mmx"):
         pass

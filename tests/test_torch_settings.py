@@ -18,6 +18,7 @@ from pixelfem import Boundary
 from pixelfem._utils import limits
 
 
+@pytest.mark.full_size
 @pytest.mark.parametrize("setting", [name for name in public_calls.SETTINGS if name.startswith("pretend")])
 def test_every_public_call_on_a_pretend_device(setting, tmp_path):
     run = subprocess.run([sys.executable, public_calls.__file__, setting, tmp_path], capture_output=True, text=True)
@@ -69,8 +70,7 @@ def test_networks_run_without_tf32_and_the_flags_come_back(precision):
 
 
 def test_the_generator_and_the_validation_flags_stay_as_they_were(monkeypatch):
-    import pyro
-
+    pyro = pf.bayes.import_pyro()
     monkeypatch.setattr(torch.distributions.Distribution, "_validate_args", False)
     monkeypatch.setattr(torch.cuda, "manual_seed_all", lambda seed: pytest.fail("every GPU was seeded"))
     state = torch.get_rng_state()

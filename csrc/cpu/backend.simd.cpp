@@ -4,11 +4,19 @@
 namespace pixelfem::PIXELFEM_ISA {
 namespace {
 
-void run(const Call& call) {
-  (call.cells == Cells::squares      ? sweep_squares
-   : call.cells == Cells::rectangles ? sweep_rectangles
-                                     : sweep_voxels)(call);
+template <class T>
+void run_in(const Call& call) {
+  switch (call.cells) {
+    case Cells::squares:
+      return sweep_squares<T>(call);
+    case Cells::rectangles:
+      return sweep_rectangles<T>(call);
+    case Cells::voxels:
+      return sweep_voxels<T>(call);
+  }
 }
+
+void run(const Call& call) { call.is_double ? run_in<double>(call) : run_in<float>(call); }
 
 }  // namespace
 

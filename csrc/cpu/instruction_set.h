@@ -39,7 +39,7 @@ struct InstructionSet {
   void (*outflow)(const Call&);  // of finite volumes
 };
 
-// Those that this processor runs, best first.
+// Those that were built and that this processor runs, best first.
 std::vector<std::string> instruction_sets();
 
 const InstructionSet& instruction_set();

@@ -8,6 +8,11 @@ struct RectangleSweep : Sweep<Law, T, kernel, false> {};
 
 }  // namespace
 
-void sweep_rectangles(const Call& call) { dispatch<2, RectangleSweep>(call); }
+template <class T>
+void sweep_rectangles(const Call& call) {
+  dispatch<2, T, RectangleSweep>(call);
+}
+
+template void sweep_rectangles<PIXELFEM_REAL>(const Call&);
 
 }  // namespace pixelfem::PIXELFEM_ISA

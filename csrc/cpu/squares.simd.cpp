@@ -9,6 +9,11 @@ struct SquareSweep : Sweep<Law, T, kernel, true> {};
 
 }  // namespace
 
-void sweep_squares(const Call& call) { dispatch<2, SquareSweep>(call); }
+template <class T>
+void sweep_squares(const Call& call) {
+  dispatch<2, T, SquareSweep>(call);
+}
+
+template void sweep_squares<PIXELFEM_REAL>(const Call&);
 
 }  // namespace pixelfem::PIXELFEM_ISA

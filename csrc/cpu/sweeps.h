@@ -1,12 +1,15 @@
-// The CPU kernels for each kind of cell. Each has a file of its own, so that they compile side by side.
+// The CPU kernels for each kind of cell. Each kind and precision has an object file, so that they compile side by side.
 #pragma once
 
 #include "../call.h"
 
 namespace pixelfem::PIXELFEM_ISA {
 
+template <class T>
 void sweep_squares(const Call& call);
+template <class T>
 void sweep_rectangles(const Call& call);
+template <class T>
 void sweep_voxels(const Call& call);
 
 constexpr int64_t kRowsPerSum = 16;

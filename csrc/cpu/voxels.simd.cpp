@@ -205,6 +205,11 @@ class VolumeSweep {
 
 }  // namespace
 
-void sweep_voxels(const Call& call) { dispatch<3, VolumeSweep>(call); }
+template <class T>
+void sweep_voxels(const Call& call) {
+  dispatch<3, T, VolumeSweep>(call);
+}
+
+template void sweep_voxels<PIXELFEM_REAL>(const Call&);
 
 }  // namespace pixelfem::PIXELFEM_ISA

@@ -162,6 +162,9 @@ inline void launch_blocks(void (*kernel)(Call), int64_t blocks, const Call& call
   launch_blocks(kernel, blocks, call, call.stream);
 }
 
+template <class T>
+void run_on_images(const Call& call);
+template <class T>
 void run_on_volumes(const Call& call);
 
 }  // namespace pixelfem::cuda

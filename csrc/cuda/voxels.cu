@@ -93,6 +93,11 @@ struct VolumeLauncher {
 
 }  // namespace
 
-void run_on_volumes(const Call& call) { dispatch<3, VolumeLauncher>(call); }
+template <class T>
+void run_on_volumes(const Call& call) {
+  dispatch<3, T, VolumeLauncher>(call);
+}
+
+template void run_on_volumes<PIXELFEM_REAL>(const Call&);
 
 }  // namespace pixelfem::cuda

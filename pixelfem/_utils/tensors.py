@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
-from torch.autograd import forward_ad
 
+from pixelfem._utils.torch_internals import ignoring_transforms, may_be_in_dual_level, may_be_transformed
 from pixelfem.errors import InputError
 
 FLOAT_TYPES = (torch.float32, torch.float64)
@@ -112,15 +112,15 @@ def to_numpy(tensor: Tensor) -> NDArray[Any]:
     plain = torch.func.debug_unwrap(tensor)
     if plain.shape != tensor.shape:
         raise InputError("facets cannot be found inside vmap; give the Problem a batch instead")
-    with torch._C._DisableFuncTorch():
+    with ignoring_transforms():
         return plain.detach().cpu().numpy()
 
 
 def is_plain(*tensors: Tensor) -> bool:
     """Whether a result of these can be kept for later: nothing takes derivatives, and changes to them are counted."""
-    if torch.is_inference_mode_enabled() or torch._C._are_functorch_transforms_active():
+    if torch.is_inference_mode_enabled() or may_be_transformed() or may_be_in_dual_level():
         return False
-    return forward_ad._current_level < 0 and not any(one.requires_grad or one.is_inference() for one in tensors)
+    return not any(one.requires_grad or one.is_inference() for one in tensors)
 
 
 def first_true(mask: Tensor) -> list[int] | None:

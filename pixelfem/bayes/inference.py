@@ -1,18 +1,19 @@
 """The Pyro model and guide. All parameters stay in their modules, so the global store is never touched."""
 
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
+from contextlib import ExitStack
 from typing import NamedTuple
 
-import pyro
 import torch
-from pyro import poutine
-from pyro.distributions import Normal
-from pyro.infer import TraceMeanField_ELBO
 from torch import Tensor, nn
-from torch.distributions import Distribution
 
+from pixelfem._utils.torch_internals import keeping_validation_flag
 from pixelfem.bayes.flipout import flipout_layers
+from pixelfem.bayes.importing import import_pyro
+
+pyro = import_pyro()
+poutine = pyro.poutine
+Normal = pyro.distributions.Normal
 
 
 class Observation(NamedTuple):
@@ -21,17 +22,6 @@ class Observation(NamedTuple):
     residual: Tensor  # [B, ...]
     counts: Tensor  # bool, where it is observed
     noise: Tensor
-
-
-@contextmanager
-def _without_validation() -> Iterator[None]:
-    """Pyro's own block leaves torch's flag set to Pyro's, whatever it was before."""
-    before = Distribution._validate_args
-    try:
-        with pyro.validation_enabled(False):
-            yield
-    finally:
-        Distribution.set_default_validate_args(before)
 
 
 class Inference:
@@ -61,5 +51,6 @@ class Inference:
 
     def loss(self, observe: Callable[[], Observation]) -> Tensor:
         """Minus the ELBO, with the KL in closed form."""
-        with _without_validation():
-            return TraceMeanField_ELBO(max_plate_nesting=1).differentiable_loss(self.model, self.guide, observe)
+        elbo = pyro.infer.TraceMeanField_ELBO(max_plate_nesting=1)
+        with keeping_validation_flag(), pyro.validation_enabled(False):
+            return elbo.differentiable_loss(self.model, self.guide, observe)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from pixelfem._utils.tensors import is_plain, refuse
+from pixelfem._utils.torch_internals import version_of
 from pixelfem.errors import InputError
 from pixelfem.grid.element import Gradient
 from pixelfem.grid.grid import Shape, Spacing
@@ -65,7 +66,7 @@ class Lame(Material):
 
     def _take(self, coefficients: dict[str, Tensor]) -> None:
         super()._take(coefficients)
-        self._kept: tuple[tuple[int, int], Tensor] | None = None
+        self._kept: tuple[object, Tensor] | None = None
 
     def _in_element(self, element: str) -> Self:
         changed = copy.copy(self)
@@ -76,11 +77,11 @@ class Lame(Material):
         """Kept where no derivative passes through it, since it takes longer than the op."""
         lam, mu = self.lam, self.mu
         may_keep = not torch.compiler.is_compiling() and is_plain(lam, mu)
-        if may_keep and self._kept and self._kept[0] == (lam._version, mu._version):
+        if may_keep and self._kept and self._kept[0] == (version_of(lam), version_of(mu)):
             return self._kept[1]
         found = 2 * mu * (lam / torch.where(mu > 0, lam + 2 * mu, 1))
         if may_keep:
-            self._kept = (lam._version, mu._version), found
+            self._kept = (version_of(lam), version_of(mu)), found
         return found
 
     def fields(self, u: Tensor) -> list[Tensor]:

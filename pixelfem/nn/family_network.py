@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from pixelfem._utils.limits import require_memory
 from pixelfem._utils.tensors import has_float64, moved, per_node
+from pixelfem._utils.torch_internals import may_be_transformed
 from pixelfem.errors import InputError, PixelfemWarning
 from pixelfem.grid.grid import Shape, shape_text
 from pixelfem.materials.base import PAPER_J_RANGE
@@ -253,7 +254,7 @@ class FamilyNetwork(Network):
         values = survey.evaluate(table, features[:, 1 : 1 + table.shape[1]], *polynomial)
         flat.index_add_(1, self.places, values[:, self.columns])
         u = flat.view(-1, *self.layout.shape)
-        add = torch.addcmul if torch._C._are_functorch_transforms_active() else Tensor.addcmul_
+        add = torch.addcmul if may_be_transformed() else Tensor.addcmul_
         return add(u, per_node(values[:, : len(self.open)], u), self.open)
 
     def departure(self, table: Tensor) -> tuple[Tensor, Tensor]:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from pixelfem._utils.tensors import per_node, per_problem
+from pixelfem._utils.torch_internals import uncompiled_name
 from pixelfem.errors import InputError
 from pixelfem.grid.grid import Grid
 from pixelfem.materials.base import PAPER_J_RANGE
@@ -32,20 +33,16 @@ def _masked(u: Tensor, problem: Problem) -> int:
     return int(masked_points(u.detach(), problem, PAPER_J_RANGE).sum())
 
 
-def _plain(name: str) -> str:
-    return name.replace("._orig_mod.", ".")
-
-
 def _name_as_uncompiled(_: nn.Module, state: dict[str, Tensor], *__: Any) -> None:
     for name in list(state):
-        state[_plain(name)] = state.pop(name)
+        state[uncompiled_name(name)] = state.pop(name)
 
 
 def _name_as_compiled(network: nn.Module, state: dict[str, Tensor], prefix: str, *_: Any) -> None:
     own = chain(network.named_parameters(remove_duplicate=False), network.named_buffers(remove_duplicate=False))
-    names = {_plain(prefix + name): prefix + name for name, _ in own}
+    names = {uncompiled_name(prefix + name): prefix + name for name, _ in own}
     for name in list(state):
-        state[names.get(_plain(name), name)] = state.pop(name)
+        state[names.get(uncompiled_name(name), name)] = state.pop(name)
 
 
 class ImageNetwork(Network):

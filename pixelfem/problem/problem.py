@@ -7,9 +7,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils.data._utils.collate import default_collate_fn_map
 
 from pixelfem._utils.tensors import any_along, common_batch, first_true, moved, per_problem, refuse
+from pixelfem._utils.torch_internals import may_be_transformed, register_collation
 from pixelfem.errors import InputError, PixelfemWarning
 from pixelfem.grid.grid import Grid, Shape, Spacing, axis_of, checked_spacing, shape_text
 from pixelfem.materials.base import Material
@@ -300,9 +300,7 @@ class Problem(Batch):
         """It may overwrite `u`, which must be zero outside the domain."""
         if not self.periodic:
             return u
-        is_plain = not (
-            torch.is_grad_enabled() or torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
-        )
+        is_plain = not (torch.is_grad_enabled() or torch.compiler.is_compiling() or may_be_transformed())
         if is_plain and len(u) >= len(self):  # four temporaries would cost as much as an iteration
             self.periodic._repeat_in_place(u, self.domain, self.grid)
             return u
@@ -334,5 +332,4 @@ class Problem(Batch):
         return f"Problem({', '.join(parts)})"
 
 
-# Torch's documented way to let a DataLoader batch a new type.
-default_collate_fn_map[Problem] = lambda batch, **_: Problem.concatenate(batch)
+register_collation(Problem, lambda batch, **_: Problem.concatenate(batch))

@@ -13,11 +13,10 @@ from weakref import WeakValueDictionary
 
 import torch
 from torch import Tensor
-from torch._C._functorch import TransformType, get_interpreter_stack, is_legacy_batchedtensor
-from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
 from torch.autograd import forward_ad
 
 from pixelfem._utils.tensors import per_problem
+from pixelfem._utils.torch_internals import active_transforms, is_legacy_batch, outside_transforms
 from pixelfem.errors import ConvergenceError, PixelfemWarning
 from pixelfem.problem import weak_form
 from pixelfem.problem.problem import Problem
@@ -66,7 +65,7 @@ class _AdjointSolve(torch.autograd.Function):
 
     @staticmethod
     def forward(grad: Tensor, residual: Tensor, adjoint: Adjoint) -> Tensor:
-        if not is_legacy_batchedtensor(grad):
+        if not is_legacy_batch(grad):
             return adjoint(grad)
         _adjoints[id(adjoint)] = adjoint
         return torch.ops.pixelfem._adjoint_solve(grad, id(adjoint))
@@ -112,13 +111,13 @@ class _NewtonStep(torch.autograd.Function):
 @contextmanager
 def without_derivatives(problem: Problem) -> Iterator[Problem]:
     """The problem as plain tensors, in a block where neither autograd nor torch.func follows them."""
-    transforms = [interpreter.key() for interpreter in get_interpreter_stack() or []]
+    transforms = active_transforms()
     tensors = problem.tensors()
-    if TransformType.Jvp in transforms or any(forward_ad.unpack_dual(one).tangent is not None for one in tensors):
+    if "Jvp" in transforms or any(forward_ad.unpack_dual(one).tangent is not None for one in tensors):
         raise RuntimeError("pixelfem.solve serves backward passes only, not forward mode; use jacrev or torch.autograd")
     if any(torch.func.debug_unwrap(one).shape != one.shape for one in tensors if transforms):
         _NewtonStep.vmap()
-    with temporarily_clear_interpreter_stack(), torch.no_grad():
+    with outside_transforms(tensors), torch.no_grad():
         yield problem._map(lambda tensor: torch.func.debug_unwrap(tensor).detach())
 
 
@@ -134,7 +133,7 @@ def attach_gradient(adjoint: Adjoint, problem: Problem) -> Tensor:
     # A failed field may hold anything, and would spoil the gradient of whatever the batch shares.
     state = torch.where(solved, u, 0)
     if (residual := weak_form.full_residual(torch.where(solved, exact.constrain(state), 0), exact)).requires_grad:
-        step = _NewtonStep.apply(residual, adjoint, bool(get_interpreter_stack()))
+        step = _NewtonStep.apply(residual, adjoint, bool(active_transforms()))
         following = exact.constrain(state + step)
         u = torch.where(solved, u + (following - following.detach()), u)
     return u

@@ -2,7 +2,6 @@
 
 import math
 
-import pyro
 import pytest
 import torch
 from torch import nn
@@ -56,7 +55,7 @@ def test_the_loss_is_the_closed_form_kl_per_example_and_the_likelihood_of_what_c
     loss = Inference(layer, count=50).loss(lambda: Observation(residual, counts, torch.tensor(0.25)))
     kl = ((layer.spread**2 + layer.weight**2 - 1) / 2 - layer.spread.log()).sum()
     assert loss.item() == pytest.approx(kl.item() / 50 + 2 + math.log(0.25 * math.sqrt(2 * math.pi)))
-    assert not pyro.get_param_store().keys()
+    assert not pf.bayes.import_pyro().get_param_store().keys()
 
 
 def test_linear_regression_finds_its_exact_posterior():

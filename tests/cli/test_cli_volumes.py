@@ -113,6 +113,7 @@ def test_one_bad_file_does_not_lose_the_others_and_names_stay_text(capsys):
     assert sorted(path.name for path in Path().glob("f*.npz")) == ["f-=1+1.npz", "f-scan.npz"]
 
 
+@pytest.mark.full_size
 def test_processes_share_the_files(capsys):
     names = [f"part{index}.npy" for index in range(3)]
     for index, name in enumerate(names):

@@ -2,13 +2,9 @@
 #define PIXELFEM_EMULATION
 #include "aggregation_ops.cpp"
 #include "ops.cpp"
-// The shim must come after torch's headers, and before the kernels.
+// The shim must come after torch's headers.
+#include "cuda/kernels.h"
 #include "cuda_on_host.h"
-// clang-format off
-#include "cuda/kernels.cu"
-#include "cuda/voxels.cu"
-#include "cuda/aggregation.cu"
-// clang-format on
 
 namespace pixelfem {
 

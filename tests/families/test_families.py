@@ -12,6 +12,7 @@ import pixelfem as pf
 from pixelfem import Boundary
 from pixelfem.nn import preconditioning
 from pixelfem.solver import exact
+from pixelfem.training import families
 from pixelfem.training.trainer import Trainer
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -98,16 +99,25 @@ def test_predict_gives_flows_and_keeps_track_of_its_members(model):
         model.predict(mixed)
 
 
-def test_the_account_tells_the_true_error_and_when_it_pays(capsys):
+def test_the_account_tells_the_true_error(capsys):
     model = train(BARS, 40, progress=None)
     facts, parameters = model.report["family"], BARS.sample(256)
     errors = model.field(**parameters) - parameters["cold"][:, None, None, None] - (right := rise(**parameters))
     true = (errors.square().mean((1, 2, 3)).sqrt() / right.amax((1, 2, 3))).mean()
     assert 0.4 < facts["error"] / true < 2.5
-    saved = facts["seconds_per_solve"] - facts["seconds_per_field"]
-    assert facts["break_even"] == (pytest.approx(facts["seconds_of_training"] / saved, abs=1) if saved > 0 else None)
     assert facts["seconds_of_training"] > model.report["seconds"]
     assert f"estimated relative error is {facts['error']:.1e}" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("solving", "queries", "words"), [(2.0, 27, "paid for itself after 27 queries"), (0.25, None, "never pays")]
+)
+def test_the_account_tells_when_training_pays(model, monkeypatch, solving, queries, words):
+    """On a clock by which four answers take half a second. Each then saves 3/8 s on a solve, or nothing."""
+    monkeypatch.setattr(families, "timed", lambda work, _: (work(), solving if work.func is pf.solve else 0.5))
+    facts = families.account(model, families.Members.for_training(BARS, 0), seconds=10)
+    assert (facts["seconds_per_field"], facts["break_even"]) == (0.125, queries)
+    assert words in families.describe_account(facts)
 
 
 def test_training_solves_nothing(monkeypatch):
@@ -327,6 +337,7 @@ def test_a_bayesian_family_keeps_its_means_and_covers_its_errors():
         assert not std[problem.fixed].any()
 
 
+@pytest.mark.full_size
 def test_two_processes_take_the_steps_of_one(tmp_path):
     script = f"""
 import sys; sys.path[:0] = {[str(Path(__file__).parent), str(Path(__file__).parents[1])]!r}

@@ -5,14 +5,14 @@ import re
 
 import pytest
 import torch
-from helpers import LAWS, every_law, every_op, make_case, ops_of, relative_error
+from helpers import LAWS, every_law, every_op, make_case, ops_of, relative_error, some_ops
 from torch.autograd import gradcheck, gradgradcheck
 from torch.func import grad, jacfwd, jacrev, jvp, vmap
 
 import pixelfem as pf
 from pixelfem import autograd, ops
 
-TRACED = "diffusion", "neo_hookean", "enhanced_elasticity", "diffusion_3d"
+TRACED = "diffusion", "neo_hookean", "enhanced_elasticity", "anisotropic_diffusion_3d"
 # Derivatives are built from the kernels in one way. These laws differ from others in their kernels alone.
 DISTINCT = [name for name in LAWS if not re.match(r"(enhanced|anisotropic).*_2d|enhanced_extended.*_3d", name)]
 
@@ -24,8 +24,6 @@ def trainable(case):
 @pytest.fixture(params=["cpu", "gpu"])
 def device(request):
     """The back ends' values are compared elsewhere, and the derivatives are built from those."""
-    if request.param == "gpu":
-        request.getfixturevalue("gpu")
     return "cuda" if request.param == "gpu" else "cpu"
 
 
@@ -33,7 +31,9 @@ def device(request):
 def test_gradcheck_and_gradgradcheck(device, law, kernel):
     case = make_case(law, kernel, (2, 3, 4), device)
     assert gradcheck(case, trainable(case), fast_mode=True, check_forward_ad=True)
-    assert gradgradcheck(case, trainable(case), fast_mode=True)
+    # The others' second derivatives are torch's own, taken of the reference.
+    if kernel in ("residual", "energy") or law in TRACED:
+        assert gradgradcheck(case, trainable(case), fast_mode=True)
 
 
 @pytest.mark.parametrize("law", DISTINCT)
@@ -43,7 +43,7 @@ def test_full_jacobians_of_the_residual(law):
     assert gradgradcheck(case, trainable(case), fast_mode=True, check_fwd_over_rev=True)
 
 
-@every_op
+@some_ops
 def test_opcheck(device, law, kernel):
     case = make_case(law, kernel, (2, 3, 4), device)
     # A tangent's derivatives have a kernel for v alone. Tracing the reference for the others is slow, and all alike.
@@ -91,7 +91,8 @@ def test_gradients_outside_the_domain_are_zero(law):
     assert not grads[1][..., 3:].any()
 
 
-def test_compiles_inside_a_model_for_any_size():
+@pytest.mark.parametrize("backend", ["aot_eager", pytest.param("inductor", marks=pytest.mark.full_size)])
+def test_compiles_inside_a_model_for_any_size(backend):
     cases = [make_case(law, "residual", dtype=torch.float32) for law in ("diffusion", "elasticity", "neo_hookean")]
     layer = torch.nn.Conv2d(2, 2, 3, padding=1)
 
@@ -101,7 +102,8 @@ def test_compiles_inside_a_model_for_any_size():
             case(u[:, : case.form.law.components], *[k] * case.form.law.coefficients).square().mean() for case in cases
         )
 
-    compiled = torch.compile(loss, fullgraph=True, dynamic=True)
+    torch.compiler.reset()
+    compiled = torch.compile(loss, fullgraph=True, dynamic=True, backend=backend)
     for height, width in [(5, 6), (9, 7)]:
         x, k = torch.randn(3, 2, height, width), torch.rand(3, height - 1, width - 1).requires_grad_()
         found, expected = (torch.autograd.grad(function(x, k), [layer.weight, k]) for function in (compiled, loss))

@@ -32,7 +32,7 @@ def test_no_temporary_has_the_size_of_a_field():
     assert max(extra) < 3000
 
 
-@pytest.mark.parametrize("device", ["portable", "avx2", "emulated-forwards", "gpu"], indirect=True)
+@pytest.mark.parametrize("device", ["portable", "avx2", "avx512", "emulated-forwards", "gpu"], indirect=True)
 @pytest.mark.parametrize("law", ["diffusion", "diffusion_3d"])
 @pytest.mark.parametrize("axis", [0, 2, -2])
 def test_offsets_beyond_32_bits(device, tmp_path, law, axis):
@@ -43,6 +43,8 @@ def test_offsets_beyond_32_bits(device, tmp_path, law, axis):
     strides[axis] = 2**30 + 1001
     if device == "cpu":
         storage = torch.from_file(str(tmp_path / "sparse"), shared=True, size=size, dtype=torch.float32)
+    elif torch.cuda.mem_get_info()[0] < 1.1 * 4 * size:
+        pytest.skip("the GPU has no 8.6 GB to spare")
     else:
         storage = torch.empty(size, device=device)
     assert torch.equal(case(storage.as_strided(u.shape, strides).copy_(u), k), case())

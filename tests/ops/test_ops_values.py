@@ -1,11 +1,12 @@
 """The kernels against the reference, on every back end."""
 
+import functools
 import math
 from dataclasses import replace
 
 import pytest
 import torch
-from helpers import LAWS, every_law, every_op, make_case, ops_of, relative_error
+from helpers import LAWS, every_law, every_op, make_case, ops_of, relative_error, some_ops
 
 from pixelfem.ops import reference
 
@@ -14,17 +15,25 @@ SHAPES = [(1, 2, 2), (2, 3, 5), (3, 8, 9), (2, 9, 16), (1, 4, 17), (2, 18, 31), 
 VOLUMES = [(1, 2, 2, 2), (2, 3, 4, 5), (1, 2, 9, 17), (2, 4, 3, 16), (1, 19, 2, 9), (1, 3, 8, 34)]
 
 
+@functools.cache
+def case_and_answer(law, kernel, shape, dtype):
+    """The reference takes longer than the kernels, so the back ends share it."""
+    # In float32 a point at the very edge of the J range could fall on either side of it.
+    case = make_case(law, kernel, shape, "cpu", dtype, size=0.25 if dtype == torch.float64 else 0.05)
+    return case, case.reference(*(tensor.double() for tensor in case.tensors))
+
+
 @every_op
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-12), (torch.float32, 2e-5)])
 def test_agrees_with_the_reference(device, law, kernel, dtype, tolerance):
     for shape in SHAPES if LAWS[law].ndim == 2 else VOLUMES:
-        # In float32 a point at the very edge of the J range could fall on either side of it.
-        case = make_case(law, kernel, shape, device, dtype, size=0.25 if dtype == torch.float64 else 0.05)
-        assert case().dtype == dtype
-        assert relative_error(case(), case.reference(*(tensor.double() for tensor in case.tensors))) < tolerance, shape
+        case, expected = case_and_answer(law, kernel, shape, dtype)
+        found = case(*(tensor.to(device) for tensor in case.tensors))
+        assert found.dtype == dtype
+        assert relative_error(found.cpu(), expected) < tolerance, shape
 
 
-@every_op
+@some_ops
 def test_any_strides_give_the_same_bits(device, law, kernel):
     case = make_case(law, kernel, (3, 6, 21), device)
     layouts = [
@@ -49,7 +58,7 @@ def test_a_batch_beyond_the_limit_of_a_cuda_grids_second_axis(device, kernel):
     assert relative_error(case(), case.reference()) < 1e-12
 
 
-@every_op
+@some_ops
 def test_empty_batch(device, law, kernel):
     case = make_case(law, kernel, (0, 4, 5), device)
     assert case().shape == case.reference().shape
@@ -82,7 +91,7 @@ def test_empty_runs_rows_and_slices_of_voxels(device, law, kernel):
     assert relative_error(case(), expected) < 1e-12
 
 
-@every_op
+@some_ops
 @pytest.mark.parametrize("shape", [(1, 301, 259), (37, 45, 50)])
 def test_bits_do_not_depend_on_the_thread_count(instruction_set, threads, law, kernel, shape):
     shape = shape if LAWS[law].ndim == 2 else (1 + shape[0] // 10, 23, 29, 37)

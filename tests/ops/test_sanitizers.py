@@ -1,20 +1,18 @@
 """For `make sanitize`: without this, a run that checks nothing would pass."""
 
-import os
 import subprocess
 import sys
 
 import pytest
 
-pytestmark = pytest.mark.skipif("asan" not in os.environ.get("LD_PRELOAD", ""), reason="it belongs to make sanitize")
+pytestmark = pytest.mark.sanitized
 
 # A view that claims more than its storage holds.
 OVERRUN = """
 import torch, pixelfem
 conductivity = torch.ones(1, 6, 6)
 conductivity.untyped_storage().resize_(4 * 35)
-with pixelfem.library.instruction_set("portable"):
-    torch.ops.pixelfem.diffusion_residual(torch.ones(1, 1, 7, 7), conductivity)
+torch.ops.pixelfem.diffusion_residual(torch.ones(1, 1, 7, 7), conductivity)
 """
 
 

@@ -66,6 +66,23 @@ def test_every_back_end_on_a_periodic_cell(device, law, cells, weak):
     agrees_with_lu(cell(law, grains(cells, weak)), 35, device)
 
 
+@pytest.mark.parametrize(
+    ("device", "law", "side"),
+    [("emulated-backwards", pf.Diffusion, 40), ("gpu", pf.Diffusion, 64), ("gpu", pf.LinearElastic, 64)],
+    indirect=["device"],
+)
+def test_a_volume_whose_coarse_steps_take_several_blocks(device, law, side):
+    """A step takes more than one block from 2048 cells on, and a cell has at most 8 voxels. The layers are serial."""
+    modulus = torch.ones(1, side, side, side, dtype=torch.float64)
+    modulus[..., side // 4 : side // 2] = 0.01
+    material = law(modulus) if law is pf.Diffusion else law.from_young(modulus, 0.0)
+    ends = [{"value": 0}, {"value": 1}] if law is pf.Diffusion else [{"ux": x, "uy": 0, "uz": 0} for x in (0, 1)]
+    problem = pf.Problem(material, boundaries=[Boundary("left", **ends[0]), Boundary("right", **ends[1])])
+    solution = pf.solve(problem.to(device), method="aggregation")
+    assert float(solution.flow["right"][0, 0]) == pytest.approx(side / (0.75 + 25), rel=1e-6)
+    assert solution.iterations <= (15 if law is pf.Diffusion else 30)
+
+
 @settings(max_examples=40)
 @given(
     st.sampled_from([pf.Diffusion, pf.LinearElastic]),

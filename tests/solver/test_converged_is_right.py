@@ -129,7 +129,7 @@ def test_a_bar_in_tension_needs_no_support(law, support, notched):
         assert solution.u.sum((2, 3)).abs().max() < 1e-9
     if "traction" in support and law.linear:
         x, y = torch.arange(61.0) - 30, (4 - torch.arange(9.0))[:, None]
-        assert abs((x * solution.u[0, 1] - y * solution.u[0, 0]).sum()) < (1e-7 if not notched else 50)
+        assert abs((x * solution.u[0, 1] - y * solution.u[0, 0]).sum()) < 1e-7
 
 
 @pytest.mark.filterwarnings("ignore:.*zero mean")

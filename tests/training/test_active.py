@@ -48,14 +48,32 @@ def test_resuming_between_two_pools_gives_the_same_weights(tmp_path):
 
 
 @pytest.mark.parametrize("bayes", [False, True])
-def test_an_image_network_learns_actively(bayes):
-    recipe = replace(ACTIVE, batch_size=2)
-    model = pf.train(bars(values=(1, 2, 3, 4)), steps=20, network=TINY, recipe=recipe, bayes=bayes)
-    uniform = pf.train(
-        bars(values=(1, 2, 3, 4)), steps=20, network=TINY, recipe=replace(recipe, active=False), bayes=bayes
-    )
-    assert all(torch.isfinite(weight).all() for weight in model.network.parameters())
-    assert not same_weights(model, uniform)
+def test_an_image_network_learns_actively(monkeypatch, bayes):
+    """Each pool keeps the problem that is truly the worst, each later batch has it, and the error falls."""
+    problems, for_step, turns = bars(values=(1, 2, 3, 4)), ActiveSampler.for_step, []
+    exact = pf.solve(problems)
+
+    def errors_of(network):
+        with torch.no_grad():
+            u = network.predict(problems, None).u
+        return exact.error_of(u) / u.abs().flatten(1).amax(1)
+
+    def watched(sampler, step):
+        split, indices = for_step(sampler, step)
+        if step >= 3:
+            turns.append(int(sampler.hardest["0"]) in indices)
+            if step % 3 == 0:
+                errors = errors_of(sampler.network)
+                assert errors[sampler.hardest["0"]] > 0.9 * errors.max()
+        return split, indices
+
+    monkeypatch.setattr(ActiveSampler, "for_step", watched)
+    options = {"network": TINY, "recipe": replace(ACTIVE, batch_size=2), "bayes": bayes}
+    untrained, trained = (pf.train(problems, steps=steps, **options).network for steps in (0, 120))
+    assert len(turns) > 100
+    assert all(turns)
+    before, after = (exact.error_of(one.predict(problems, None).u).mean() for one in (untrained, trained))
+    assert after < before / 2
 
 
 def test_a_set_that_fits_one_batch_is_trained_as_it_is():

@@ -75,6 +75,7 @@ def test_the_encoder_decoder_is_the_default_where_the_multilevel_network_does_no
             pf.train(problems, steps=1, network="multilevel", **options)
 
 
+@pytest.mark.full_size
 def test_two_processes_resume_a_run_to_the_weights_of_one(capsys, tmp_path, monkeypatch):
     monkeypatch.setattr("pixelfem.training.evaluation.EVALUATED_BATCHES", 1)
 
