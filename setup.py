@@ -42,7 +42,7 @@ def build_facts(nvcc: str | None, targets: list[str], why_no_cuda: str) -> dict[
 
 def tuning(source: Path, is_clang: bool) -> list[str]:
     """Returns the flags that one vectorised file runs fastest with."""
-    flags = ["-ffp-contract=fast"]
+    flags = ["-ffp-contract=fast", "-fno-math-errno"]
     if source.name == "iterate.simd.cpp":
         flags += ["-fopenmp-simd", "-fno-trapping-math"]
     if source.name in ("squares.simd.cpp", "rectangles.simd.cpp") and not is_clang:

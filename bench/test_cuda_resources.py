@@ -61,7 +61,8 @@ def test_nothing_spills(record, tmp_path, gpu):
     report = subprocess.run(["c++filt"], input=report, check=True, capture_output=True, text=True).stdout
     found = {float32_kernel(name): list(map(int, numbers)) for name, *numbers in REPORT.findall(report)}
     del found[None]
-    assert len(found) == sum(len(ops.KERNELS) - law.linear for law in ops.VARIANTS)
+    # A linear law's tangent is its residual.
+    assert len(found) == len(ops.OPS) - sum(law.linear for law in ops.VARIANTS)
     for kernel, (*local_bytes, registers, shared) in found.items():
         assert not any(local_bytes), kernel
         record((*kernel, gpu), (registers, shared, occupancy(gpu, registers, shared)))

@@ -8,6 +8,7 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path
+from typing import Any
 
 import ninja
 
@@ -16,7 +17,7 @@ from buildtools.machine import usable_cores
 ROOT = Path(__file__).resolve().parent.parent
 SOURCE = ROOT / "csrc"
 OLDEST_TORCH = "0x020d000000000000"
-# The element kernels take most of a build's time, so a file that names PIXELFEM_REAL is compiled once for each of these.
+# The element kernels take most of a build's time, so a file that names PIXELFEM_REAL is compiled for each of these.
 PRECISIONS = ("double", "float")
 
 
@@ -52,7 +53,8 @@ class Plan:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self._objects: list[str] = []
-        self._rules = ninja.Writer(io.StringIO(), width=10_000)
+        text: Any = io.StringIO()  # ninja's own annotations are wrong
+        self._rules: Any = ninja.Writer(text, width=10_000)
         compile_command = "$command_line -MD -MF $out.d -c $in -o $out"
         self._rules.rule("compile", compile_command, "$out", depfile="$out.d", deps="gcc")
         self._rules.rule("link", "$command_line -o $out $in $libraries", "$out")

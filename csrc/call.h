@@ -75,9 +75,11 @@ void dispatch_kernel(const Call& call) {
     case Kernel::energy:
       return Runner<Law, T, Kernel::energy>::run(call);
     case Kernel::element_energy:
-      return Runner<Law, T, Kernel::element_energy>::run(call);
+      if constexpr (Law::linear_in_coefficients) Runner<Law, T, Kernel::element_energy>::run(call);
+      return;
     case Kernel::coefficient_grad:
-      return Runner<Law, T, Kernel::coefficient_grad>::run(call);
+      if constexpr (Law::linear_in_coefficients) Runner<Law, T, Kernel::coefficient_grad>::run(call);
+      return;
   }
 }
 

@@ -27,7 +27,7 @@ struct Sides {
   }
 };
 
-// One element's coefficients. Laws are linear in them, so a quadrature weight is applied once, to these.
+// One element's coefficients. Laws are proportional to them, so a quadrature weight is applied once, to these.
 template <class Law, class V>
 class Coefficients {
  public:

@@ -71,8 +71,9 @@ template <int D>
 void append_laws(PyObject*& laws) {
   Laws<D>::for_each([&](auto law) {
     using Law = decltype(law);
-    append(laws, Py_BuildValue("{ss si si sO si}", "name", Law::name, "components", Law::components, "coefficients",
-                               Law::coefficients, "linear", Law::linear ? Py_True : Py_False, "ndim", D));
+    append(laws, Py_BuildValue("{ss si si sN sN si}", "name", Law::name, "components", Law::components, "coefficients",
+                               Law::coefficients, "linear", PyBool_FromLong(Law::linear), "linear_in_coefficients",
+                               PyBool_FromLong(Law::linear_in_coefficients), "ndim", D));
   });
 }
 

@@ -1,6 +1,7 @@
 // Arithmetic that reads the same for a scalar, a SIMD vector and a dual number, on host and device.
 #pragma once
 
+#include <cmath>
 #include <cstdint>
 #include <cstring>
 #include <limits>
@@ -10,6 +11,9 @@
 #ifdef __CUDACC__
 #define PIXELFEM_INLINE __host__ __device__ __forceinline__
 #define PIXELFEM_LAMBDA
+#elif defined(__SANITIZE_ADDRESS__)  // inlined and unrolled, the checked kernels take five times as long to compile
+#define PIXELFEM_INLINE inline
+#define PIXELFEM_LAMBDA
 #else
 #define PIXELFEM_LAMBDA __attribute__((always_inline))
 #define PIXELFEM_INLINE inline __attribute__((always_inline))
@@ -18,7 +22,7 @@
 #if defined(__CUDA_ARCH__)
 #define PIXELFEM_UNROLL _Pragma("unroll")
 #define PIXELFEM_KEEP_LOOP _Pragma("unroll 1")
-#elif defined(__CUDACC__)
+#elif defined(__CUDACC__) || defined(__SANITIZE_ADDRESS__)
 #define PIXELFEM_UNROLL
 #define PIXELFEM_KEEP_LOOP
 #else
@@ -103,6 +107,25 @@ template <class V>
 PIXELFEM_INLINE Dual<V> reciprocal(Dual<V> x) {
   const V inverse = 1 / x.value;
   return {inverse, -(inverse * inverse) * x.slope};
+}
+
+// The compiler makes one instruction of the loop, unless it has to set errno.
+template <class V>
+PIXELFEM_INLINE V square_root(V x) {
+  if constexpr (std::is_floating_point_v<V>) {
+    return std::sqrt(x);
+  } else {
+    V root{};
+    PIXELFEM_UNROLL
+    for (unsigned lane = 0; lane < sizeof(V) / sizeof(x[0]); ++lane) root[lane] = std::sqrt(x[lane]);
+    return root;
+  }
+}
+
+template <class V>
+PIXELFEM_INLINE Dual<V> square_root(Dual<V> x) {
+  const V root = square_root(x.value);
+  return {root, x.slope / (root + root)};
 }
 
 // Selects rather than multiplies, so that a NaN on the dropped side goes with it.

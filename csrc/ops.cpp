@@ -149,6 +149,7 @@ void for_each_op_on(const std::string& suffix, Visitor visit) {
     visit(name + "_residual" + suffix, of_u, boxed<Law, cells, Kernel::residual>);
     visit(name + "_tangent" + suffix, of_u_and_v, boxed<Law, cells, Kernel::tangent>);
     visit(name + "_energy" + suffix, of_u, boxed<Law, cells, Kernel::energy>);
+    if (!Law::linear_in_coefficients) return;
     visit(name + "_element_energy" + suffix, of_u, boxed<Law, cells, Kernel::element_energy>);
     visit(name + "_coefficient_grad" + suffix, of_u_and_v, boxed<Law, cells, Kernel::coefficient_grad>);
   });

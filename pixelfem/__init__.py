@@ -14,6 +14,7 @@ from pixelfem.ops.library import build_info
 from pixelfem.problem import Problem
 from pixelfem.problem.boundary import Boundary
 from pixelfem.problem.family import Family
+from pixelfem.problem.free_strain import ThermalStrain
 from pixelfem.problem.periodic import Periodic
 from pixelfem.problem.weak_form import energy, residual
 from pixelfem.solver.estimate import estimate_error
@@ -48,6 +49,7 @@ __all__ = [
     "Solution",
     "Solver",
     "Status",
+    "ThermalStrain",
     "TrainingDiverged",
     "Trend",
     "bayes",

@@ -76,6 +76,15 @@ def _pull_back(form: Form, tensors: Sequence[Tensor], needed: Sequence[bool], gr
     return grads + [part.sum_to_size(field.shape) for part, field in zip(parts, coefficients, strict=True)]
 
 
+def _along_coefficients(form: Form, tensors: Sequence[Tensor], changes: Sequence[Tensor]) -> Tensor:
+    u, directions, coefficients = form.split(tensors)
+    if form.law.linear_in_coefficients:
+        return _derive(form, form.result, u, directions, changes)
+    # Pulling back is linear, so pulling it back in turn pushes forward.
+    result, pull_back = torch.func.vjp(partial(form.by_reference, u, *directions), *coefficients)[:2]
+    return torch.func.vjp(pull_back, torch.zeros_like(result))[1](tuple(changes))[0]
+
+
 def _push_forward(form: Form, tensors: Sequence[Tensor], tangents: Sequence[Tensor | None]) -> Tensor:
     u, directions, coefficients = form.split(tensors)
     du, direction_tangents, coefficient_tangents = form.split(tangents)
@@ -95,7 +104,7 @@ def _push_forward(form: Form, tensors: Sequence[Tensor], tangents: Sequence[Tens
             torch.zeros_like(field) if tangent is None or form.result is Result.ELEMENT else tangent
             for field, tangent in zip(coefficients, coefficient_tangents, strict=True)
         ]
-        terms.append(_derive(form, form.result, u, directions, _within_domain(changes, coefficients)))
+        terms.append(_along_coefficients(form, tensors, _within_domain(changes, coefficients)))
     return reduce(torch.add, terms)
 
 

@@ -10,8 +10,9 @@ STEPS = (0.7, 0.9, 0.6)
 LAWS = {law.name + law.suffix: law for law in ops.VARIANTS}
 
 
-def ops_of(laws):
-    return pytest.mark.parametrize(("law", "kernel"), [(law, kernel) for law in laws for kernel in ops.KERNELS])
+def ops_of(laws, kernels=tuple(ops.KERNELS)):
+    pairs = [(law, kernel) for law in laws for kernel in kernels if (LAWS[law], *ops.KERNELS[kernel]) in ops.OPS]
+    return pytest.mark.parametrize(("law", "kernel"), pairs)
 
 
 every_op = ops_of(LAWS)
@@ -50,6 +51,8 @@ def make_case(law, kernel, shape=(2, 5, 6), device="cpu", dtype=torch.float64, s
     cells = [count - 1 for count in nodes]
     fields = [torch.randn(batch, law.components, *nodes, dtype=dtype) * size for _ in range(1 + directions)]
     fields += [torch.rand(count, *cells, dtype=dtype) + 0.5 for count in (batch, 1, *[1] * 4)[: law.coefficients]]
+    if "plane_stress" in law.name:  # its lam is below 2 mu for any Poisson's ratio
+        fields[1 + directions] *= 0.6
     spacing = (list(STEPS[: law.ndim]),) if law.suffix else () if law.linear else (SPACING,)
     form = ops.Form(law, result, spacing)
     return Case(ops.OPS[law, result, directions], form, [field.to(device) for field in fields])

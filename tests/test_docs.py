@@ -31,13 +31,9 @@ def blocks(page, language="python"):
 
 
 def pages_with(content):
-    """The tutorials work at full size, and torchrun starts whole programs."""
-
-    def marks(page):
-        is_large = page.name.startswith("tutorial") or any(part[0] == "torchrun" for part in content(page))
-        return [pytest.mark.full_size] if is_large else []
-
-    return [pytest.param(page, id=page.name, marks=marks(page)) for page in PAGES if content(page)]
+    """The tutorials work at full size."""
+    marks = {page: [pytest.mark.full_size] if page.name.startswith("tutorial") else [] for page in PAGES}
+    return [pytest.param(page, id=page.name, marks=marks[page]) for page in PAGES if content(page)]
 
 
 def name_of(toml):
@@ -59,6 +55,7 @@ def test_each_block_is_of_a_kind_that_is_run(page):
 
 
 @pytest.mark.parametrize("page", pages_with(commands))
+@pytest.mark.full_size
 def test_the_commands_give_what_the_page_says(page, tmp_path, monkeypatch, capsys):
     """Training is cut to one step. The targets of make, which this test is a part of, are only planned."""
     monkeypatch.chdir(tmp_path)

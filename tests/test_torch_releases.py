@@ -88,6 +88,7 @@ assert not hasattr(torch.jit, "script")
 
 
 @pytest.mark.parametrize("program", [WITHOUT_PRIVATE_NAMES, WITHOUT_TORCHSCRIPT], ids=["private names", "TorchScript"])
+@pytest.mark.full_size
 def test_a_missing_name_costs_at_most_its_own_feature(program):
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr

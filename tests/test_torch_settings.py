@@ -27,10 +27,12 @@ def test_every_public_call_on_a_pretend_device(setting, tmp_path):
 
 @pytest.mark.filterwarnings("ignore::pixelfem.errors.PixelfemWarning")
 @pytest.mark.parametrize("setting", [name for name in public_calls.SETTINGS if not name.startswith("pretend")])
+@pytest.mark.full_size
 def test_every_public_call_under_a_setting(setting, tmp_path):
     assert not "\n".join(public_calls.failures(setting, tmp_path))
 
 
+@pytest.mark.full_size
 def test_the_pretend_device_refuses_what_a_gpu_does():
     code = """
 import pretend_device, pytest, torch
@@ -88,6 +90,7 @@ def compiled(function, **options):
     return torch.compile(function, backend="aot_eager", **options)
 
 
+@pytest.mark.full_size
 def test_a_problem_built_in_a_compiled_function_is_the_same():
     def residual(k):
         boundaries = [Boundary("left", value=1), Boundary((0, 2), value=3), Boundary(((4, 0), (4, 3)), flux=2.0)]
@@ -99,6 +102,7 @@ def test_a_problem_built_in_a_compiled_function_is_the_same():
     torch.testing.assert_close([found, torch.autograd.grad(found, k)], [expected, torch.autograd.grad(expected, k)])
 
 
+@pytest.mark.full_size
 def test_a_changing_spacing_does_not_use_up_the_compiler():
     u, k, held = 0.01 * torch.randn(1, 2, 5, 5), torch.ones(4, 4), torch.rand(5, 5) < 0.3
 

@@ -8,26 +8,31 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
+from pixelfem._utils import ledger
 from pixelfem.errors import ConvergenceError, InputError
 
 PathLike = str | os.PathLike[str]
 
 
 @contextmanager
-def about(path: PathLike) -> Iterator[None]:
-    """Puts the file's name in front of an error about its content."""
+def about(path: PathLike | None) -> Iterator[None]:
+    """Puts the file's name, if there is one, in front of an error about its content."""
     try:
         yield
     except (InputError, ConvergenceError) as error:
+        if path is None:
+            raise
         raise type(error)(f"{os.fspath(path)}: {error}") from None
 
 
 def require_readable(path: PathLike) -> None:
+    """Every reader calls this, and so a command knows its inputs."""
     if not Path(path).is_file():
         cause = "this is a folder or a device, not a file" if Path(path).exists() else "no such file"
         raise InputError(f"{cause}; check the path")
     if not os.access(path, os.R_OK):
         raise InputError("this file may not be read; check its permissions")
+    ledger.note_read(path)
 
 
 def require_writable(path: PathLike) -> None:
@@ -48,6 +53,7 @@ def require_writable(path: PathLike) -> None:
 def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
     """A file that replaces `path` only once it is whole and on disk."""
     require_writable(path)
+    ledger.guard(path)
     target = Path(path).resolve()
     draft = target.with_name(f".pixelfem-{secrets.token_hex(6)}.tmp")
     try:
@@ -58,6 +64,7 @@ def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
         if target.exists():
             shutil.copymode(target, draft)
         draft.replace(target)
+        ledger.note_written(target)
     except OSError as error:
         raise OSError(error.errno, error.strerror or str(error), os.fspath(path)) from None
     finally:

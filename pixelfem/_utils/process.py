@@ -1,14 +1,18 @@
 """Settings of torch and of the process that a call must neither depend on nor leave changed."""
 
+import math
 import os
 import signal
 import threading
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+import time
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from typing import Any
 
 import torch
 import torch.distributed as dist
+
+_SECONDS_TO_SAVE = 3.0
 
 
 @contextmanager
@@ -70,23 +74,48 @@ def is_launched() -> bool:
 
 
 @contextmanager
+def _handled_by(handler: Callable[[Any, Any], None], numbers: list[signal.Signals]) -> Iterator[None]:
+    """Only the main thread gets signals."""
+    with ExitStack() as stack:
+        for number in numbers if threading.current_thread() is threading.main_thread() else ():
+            stack.callback(signal.signal, number, signal.signal(number, handler))
+        yield
+
+
+class _Interrupter:
+    """A launcher may pass on a signal that its processes got already. That must not break off the saving."""
+
+    def __init__(self) -> None:
+        self._deaf_until = -math.inf
+
+    def __call__(self, *_: object) -> None:
+        if time.monotonic() > self._deaf_until:
+            self._deaf_until = time.monotonic() + _SECONDS_TO_SAVE
+            raise KeyboardInterrupt
+
+
+def interrupted_by_signals() -> AbstractContextManager[None]:
+    """For the program: SIGTERM and a closed terminal act as Ctrl-C does, unless they are ignored or handled."""
+    known = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    defaults = signal.SIG_DFL, signal.default_int_handler
+    return _handled_by(_Interrupter(), [number for number in known if signal.getsignal(number) in defaults])
+
+
+@contextmanager
 def deferred_interrupt() -> Iterator[threading.Event]:
-    """Turns the first Ctrl-C into an event, so that it never lands in the middle of an update."""
+    """Turns the first Ctrl-C into an event, so that it never lands in the middle of an update. It does the same for
+    SIGTERM under `interrupted_by_signals`."""
     requested = threading.Event()
-    before = signal.getsignal(signal.SIGINT)
-    if threading.current_thread() is not threading.main_thread() or not callable(before):
-        yield requested
-        return
+    before = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
+    numbers = [signal.SIGINT] * callable(before[signal.SIGINT])
+    numbers += [signal.SIGTERM] * isinstance(before[signal.SIGTERM], _Interrupter)
 
-    def request(*_: object) -> None:
+    def request(number: Any, _: object) -> None:
         requested.set()
-        signal.signal(signal.SIGINT, before)
+        signal.signal(number, before[number])
 
-    signal.signal(signal.SIGINT, request)
-    try:
+    with _handled_by(request, numbers):
         yield requested
-    finally:
-        signal.signal(signal.SIGINT, before)
 
 
 def _generator_module(device: torch.device) -> Any:

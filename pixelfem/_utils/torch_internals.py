@@ -61,9 +61,9 @@ def direct_apply(function: type[torch.autograd.Function]) -> Callable[..., Tenso
     return getattr(super(torch.autograd.Function, function), "apply", function.apply)
 
 
-def version_of(tensor: Tensor) -> object:
-    """Returns something that stays equal until torch changes the tensor in place."""
-    return getattr(tensor, "_version", object())
+def version_of(tensor: Tensor) -> int | None:
+    """Returns how often torch has changed the tensor in place, or None if it does not say."""
+    return getattr(tensor, "_version", None)
 
 
 # Forward mode

@@ -21,6 +21,7 @@ from pixelfem.io.phases import Selector, segment
 from pixelfem.io.pixels import Image, Page
 from pixelfem.io.preparing import describe, prepared
 from pixelfem.io.thresholds import Threshold
+from pixelfem.io.value_scale import in_meant_numbers
 from pixelfem.materials.base import Material, element_field, fitted, is_uniform
 from pixelfem.materials.diffusion import Diffusion
 from pixelfem.materials.elastic import LinearElastic
@@ -76,7 +77,7 @@ def effective(
         threshold: a number, a list of them, "otsu" or "otsu:N". A value or colour then stands for its whole class.
         refine: elements along each pixel or voxel.
         cut_corners: refine at least threefold, and trim the contacts of those that touch across a diagonal only.
-        channel: of a TIFF that has several.
+        channel: of a file that has several.
         ndim: 3 for a volume, or 2 for images.
         axis: "x", "y" or "z", to load the cell along that direction alone.
         scheme: "fem" for finite elements, or for a conductivity "fvm" for finite volumes, which are faster.
@@ -89,7 +90,7 @@ def effective(
         denoise: take the median over each pixel's or voxel's neighbours first.
         shape: of a RAW file.
         dtype: of a RAW file.
-        dataset: of an HDF5 or .npz file that has several.
+        dataset: the array or the DICOM series, in a file or folder that has several.
         element: "enhanced" for a stiffness without locking.
         smooth: a grey between two phases' is a pixel with some of each. With one phase, the far end of the greys is
             empty.
@@ -158,11 +159,11 @@ def effective(
         if page is None and is_stack and sizes[0] > 1:
             reading["page"] = "all"
             notes.append("each page on its own; ndim=3 would make them a volume")
-    picture = read_scan(image, ndim=ndim, bytes_per_pixel=bytes_per_pixel, **reading)
+    picture = read_scan(image, ndim=ndim, bytes_per_pixel=bytes_per_pixel, is_size_given=spacing is not None, **reading)
     with about(image if is_file else "the image"):
-        picture = prepared(picture, spacing, denoise)
+        picture = prepared(in_meant_numbers(picture, list(phases), threshold), spacing, denoise, periodic)
         plan.cases(picture.ndim, is_solid)
-        material, strain, facts = _material(picture, phases, poisson, plane, threshold, smooth, expansion)
+        material, strain, facts = _material(picture, phases, poisson, plane, threshold, smooth, expansion, periodic)
     notes += [f"plane {plane}"] * (is_solid and picture.ndim == 2)
     facts["description"] += f"\n{', '.join(notes)}"
     spacing = picture.spacing or 1.0
@@ -180,6 +181,7 @@ def _material(
     threshold: Threshold,
     smooth: bool,
     expansion: Any,
+    periodic: bool,
 ) -> tuple[Material, Tensor | None, dict[str, Any]]:
     """With its expansion, and the fields of the result that say how it was made."""
 
@@ -191,7 +193,7 @@ def _material(
 
     body: Whole
     if smooth:
-        body = Blended(picture, list(phases), make, picture.spacing or 1.0)
+        body = Blended(picture, list(phases), make, picture.spacing or 1.0, wraps=(periodic,) * picture.ndim)
     else:
         body = Whole(segment(picture, list(phases), threshold, option="--threshold "), list(phases), make, 1)
     material, segmentation = body.material.on_cells(picture.shape[-picture.ndim :]), body.segmentation
@@ -217,7 +219,8 @@ def _whole(material: Material, ndim: int | None) -> Material:
         raise InputError(f"ndim is {ndim!r}, but the material has {material.ndim} dimensions; leave it out")
     shape = tuple(material.modulus().shape)
     if ndim == 3 > material.ndim:
-        shape = (shape[0], 1, 1, 1) if is_uniform(material.modulus()) else (1, *shape)
+        is_batch = material._is_batched or is_uniform(material.modulus())
+        shape = (shape[0], 1, *shape[1:]) if is_batch else (1, *shape)
     material = material.on_cells(tuple(shape[1:]))
     return material.map(lambda field: field.to("cpu").to(torch.float64).expand(shape))
 

@@ -3,13 +3,16 @@
 import ctypes
 import sys
 import warnings
+from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any, NoReturn
 
 import click
 
+from pixelfem._utils.ledger import keeping_ledger
 from pixelfem._utils.limits import is_out_of_memory
+from pixelfem._utils.process import interrupted_by_signals
 from pixelfem.cli.effective import effective
 from pixelfem.cli.evaluate import evaluate
 from pixelfem.cli.info import info
@@ -20,13 +23,35 @@ from pixelfem.cli.segment import segment
 from pixelfem.cli.solve import solve
 from pixelfem.cli.sweep import sweep
 from pixelfem.cli.train import train
-from pixelfem.errors import ConvergenceError, InputError, TrainingDiverged
+from pixelfem.errors import ConvergenceError, InputError, PixelfemWarning, TrainingDiverged
+
+
+def _check_repeats(command: click.Command, arguments: list[str]) -> None:
+    """Of an option that is given twice, click keeps the last in silence."""
+    try:
+        given = command.make_parser(click.Context(command)).parse_args(list(arguments))[2]
+    except click.UsageError:
+        return  # the command itself reports it
+    for option, count in Counter(given).items():
+        if count == 1 or not isinstance(option, click.Option) or option.multiple or option.is_flag:
+            continue
+        if option.name == "crop":
+            raise InputError("--crop is given twice; give it once, with START:END for every axis, as in 0:64,:,10:90")
+        message = f"{option.opts[-1]} is given {count} times, and only the last counts"
+        warnings.warn(message, PixelfemWarning, stacklevel=2)
 
 
 class _Program(click.Group):
+    def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
+        name, command, arguments = super().resolve_command(ctx, args)
+        if command:
+            _check_repeats(command, arguments)
+        return name, command, arguments
+
     def invoke(self, ctx: click.Context) -> Any:
         try:
-            return super().invoke(ctx)
+            with interrupted_by_signals(), keeping_ledger():
+                return super().invoke(ctx)
         except InputError as error:
             _fail(str(error), 2)
         except (ConvergenceError, TrainingDiverged) as error:

@@ -2,11 +2,9 @@
 
 import json
 import math
-import os
 import warnings
 from collections import defaultdict
-from collections.abc import Callable, Iterable
-from itertools import product
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,12 +13,13 @@ import numpy as np
 import torch
 
 from pixelfem import datasets
-from pixelfem._utils.files import PathLike
+from pixelfem._utils.ledger import allow_rewriting
 from pixelfem.errors import InputError, PixelfemWarning
+from pixelfem.io.effective_files import Row, write_table
 from pixelfem.io.export import FORMATS, MOST_PANELS
+from pixelfem.io.preparing import NO_VOXEL_SIZE
 from pixelfem.io.problem_file import Loaded
 from pixelfem.io.quantities import Extreme, extremes
-from pixelfem.io.reading import load
 from pixelfem.materials.paper import PHYSICS
 from pixelfem.solver.mesh_error import MeshCheck
 from pixelfem.solver.peak import AT_A_SINGULARITY, Peak
@@ -78,16 +77,15 @@ def named_dataset(file: str, physics: str | None = None, **reading: Any) -> Any:
     return found
 
 
-def refuse_overwriting(outputs: Iterable[str], inputs: Iterable[PathLike]) -> None:
-    for output, image in product(filter(os.path.exists, outputs), filter(os.path.exists, inputs)):
-        if os.path.samefile(output, image):
-            raise InputError(f"{output}: this is the problem's own image; choose another name for the result")
-
-
-def load_for(outputs: tuple[str, ...], file: str, **reading: Any) -> Loaded:
-    """Reads FILE, unless an output would replace one of its images."""
-    refuse_overwriting(outputs, (loaded := load(file, **reading)).images)
-    return loaded
+def keep_finished(tables: Sequence[str], rows: Sequence[Row]) -> KeyboardInterrupt:
+    """Writes the rows that were done when a command was interrupted. Returns the interrupt, which says so."""
+    if not (tables and rows):
+        return KeyboardInterrupt()
+    allow_rewriting()  # the interrupt may have come between two tables
+    for table in tables:
+        write_table(table, rows)
+    finished = "the finished row is" if len(rows) == 1 else f"the {len(rows):,} finished rows are"
+    return KeyboardInterrupt(f"interrupted; {finished} in {', '.join(tables)}")
 
 
 def captions(file: str, count: int, loaded: Loaded | None) -> dict[str, Any]:
@@ -99,11 +97,17 @@ def captions(file: str, count: int, loaded: Loaded | None) -> dict[str, Any]:
     return {"titles": titles, "unit": loaded.calibration.unit if loaded and loaded.calibration else ""}
 
 
+def _listed(numbers: Any) -> str:
+    text = np.array2string(np.array(numbers), separator=", ", formatter={"float": "{:.7g}".format})
+    return " ".join(text.split())
+
+
 class Summary:
     """What is printed about a solution, gathered batch by batch."""
 
     def __init__(self, loaded: Loaded | None, field: str) -> None:
         self.segmentation, self.calibration = (loaded.segmentation, loaded.calibration) if loaded else (None, None)
+        self.has_no_size = bool(loaded and loaded.has_no_size)
         self.field, self.label, self.overconfident = field, field, 0
         self.extremes: list[Extreme] = []
         self.components = 1
@@ -113,6 +117,7 @@ class Summary:
         self.at_point: dict[str, list[Any]] = defaultdict(list)
         self.at_point_std: dict[str, list[Any]] = defaultdict(list)
         self.flow_std: dict[str, list[Any]] = defaultdict(list)
+        self.means: dict[str, list[Any]] = defaultdict(list)
         self.lists: dict[str, list[Any]] = defaultdict(list)
 
     def add(self, solution: Solution) -> Solution:
@@ -128,6 +133,11 @@ class Summary:
                     self.at_point_std[name] += torch.where(nodes[:, None], std, 0).flatten(2).sum(2).tolist()
         for name, spread in solution.std_of("flow").items() if solution.spread and self.flow else ():
             self.flow_std[name] += spread.tolist()
+        if solution.problem.periodic:
+            name = "mean_flux" if self.components == 1 else "mean_stress"
+            self.means[name] += getattr(solution, name).tolist()
+        if not solution.problem.material.linear:
+            self.lists["load_reached"] += solution.load_reached.tolist()
         self.lists["status"] += solution.status
         self.lists["method"] += solution.method
         self.lists["iterations"] += solution.iterations.tolist()
@@ -173,6 +183,7 @@ class Summary:
         tables = {
             key: {name: rows if several else rows[0] for name, rows in table.items()} for key, table in named.items()
         }
+        means = {name: rows if several else rows[0] for name, rows in self.means.items()}
         if self.overconfident:
             message = (
                 f"the estimated error of {self.overconfident} of the problems is above two deviations; trust that "
@@ -180,7 +191,7 @@ class Summary:
             )
             warnings.warn(message, PixelfemWarning, stacklevel=2)
         if as_json:
-            facts = {"converged": all(one.ok for one in statuses), **tables, **self.lists, "outputs": outputs}
+            facts = {"converged": all(one.ok for one in statuses), **tables, **means, **self.lists, "outputs": outputs}
             facts["extremes"] = {"field": self.field} | {
                 key: one._asdict() for key, one in zip(("min", "max"), self.extremes, strict=False)
             }
@@ -189,11 +200,15 @@ class Summary:
             return
         if self.calibration:
             click.echo(self.calibration.describe())
+        if self.has_no_size:
+            click.echo(f"{NO_VOXEL_SIZE} of size 1; pixel_size gives one")
         if self.segmentation:
             click.echo(self.segmentation.describe())
         largest = max(self.lists["error_estimate"])
         estimate = "" if Status.UNCHECKED in statuses else f", estimated RMS error {'up to ' * several}{largest:.2g}"
         click.echo(count_statuses(statuses) + estimate)
+        if (least_share := min(self.lists.get("load_reached", [1]))) < 1:
+            click.echo(f"the load path ended at {least_share:.1%} of the load" + " in the worst problem" * several)
         if estimate:
             click.echo(
                 "that estimate leaves out the mesh's error" + ", which solve --check-mesh measures" * (not self.mesh)
@@ -205,8 +220,9 @@ class Summary:
             for name, numbers in table.items():
                 if key.startswith("flow") and name in probes:
                     continue
-                text = np.array2string(np.array(numbers), separator=", ", formatter={"float": "{:.7g}".format})
-                click.echo(f"{words} {name if name.isprintable() else repr(name)}: {' '.join(text.split())}")
+                click.echo(f"{words} {name if name.isprintable() else repr(name)}: {_listed(numbers)}")
+        for name, numbers in means.items():
+            click.echo(f"{name.replace('_', ' ')} of the cell: {_listed(numbers)}")
         if self.extremes:
             least, greatest = (
                 f"{one.value:.7g} at ({', '.join(f'{part:.6g}' for part in one.at)})"

@@ -1,29 +1,28 @@
+import re
 import warnings
 from collections import Counter
 from collections.abc import Sequence
-from datetime import timedelta
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import click
-import torch
 
+from pixelfem._utils import ledger
 from pixelfem._utils.limits import is_out_of_memory
 from pixelfem.api.effective import effective as effective_of
-from pixelfem.cli.common import json_option, print_json, refuse_overwriting
+from pixelfem.cli.board import Board
+from pixelfem.cli.common import json_option, keep_finished, print_json
 from pixelfem.cli.scans import by_phase, numbers_of, scan_options
 from pixelfem.errors import ConvergenceError, InputError, PixelfemWarning
 from pixelfem.grid.grid import DIRECTIONS
+from pixelfem.homogenisation.effective import Interrupted
 from pixelfem.homogenisation.result import Effective
-from pixelfem.io.effective_files import FORMATS, rows_of, write_effective, write_table
+from pixelfem.io.effective_files import FORMATS, Row, rows_of, write_effective, write_table
 from pixelfem.io.export import check_output
-from pixelfem.io.folders import template_of
+from pixelfem.io.folders import files_of, is_pattern, template_of
 from pixelfem.io.text import printable
 from pixelfem.materials.base import ELEMENTS
-from pixelfem.training.group import join
-
-# One process may have a large volume left when the others are done.
-_PATIENCE = timedelta(days=7)
 
 
 def _facts(result: Effective, is_batch: bool, periodic: bool) -> dict[str, Any]:
@@ -38,6 +37,8 @@ def _facts(result: Effective, is_batch: bool, periodic: bool) -> dict[str, Any]:
         facts["stiffness" if result.is_stiffness else "conductivity"] = listed(result.tensor)
     names = ["percolates", "percolating"] + ["formation_factor", "tortuosity_factor"] * (not result.is_stiffness)
     facts |= {name: by_direction(getattr(result, name)) for name in names + ["bounds"] * (result.bounds is not None)}
+    if (principal := result.principal) is not None:
+        facts["principal_values"], facts["principal_directions"] = map(listed, principal)
     if result.expansion is not None:
         facts["expansion"] = listed(result.expansion)
     if constants := result.engineering_constants:
@@ -47,10 +48,21 @@ def _facts(result: Effective, is_batch: bool, periodic: bool) -> dict[str, Any]:
     return facts | {"lengths": list(result.grid.lengths) if result.grid else None, "unit": result.unit}
 
 
-def _own_names(images: Sequence[str], outputs: Sequence[str]) -> list[list[str]]:
-    """The files for each image's fields. With several images, each adds its name."""
+def _note_inputs(images: Sequence[str]) -> None:
+    """The fields of one image must not replace another that has yet to be read."""
+    for path in map(Path, images):
+        with suppress(InputError, OSError):  # that image's own turn will report it
+            for file in files_of(path) if path.is_dir() or is_pattern(path) else [path]:
+                if file == path or file.suffix.lower() == ".png":
+                    ledger.note_read(file)
+
+
+def _own_names(images: Sequence[str], outputs: Sequence[str], has_pages: bool) -> list[list[str]]:
+    """The files for each image's fields. With several images, each adds its name, and then a page its number."""
     stems = [Path(image).stem.strip("*?") for image in images]
-    if len(set(stems)) < len(stems):
+    folded = {stem.casefold() for stem in stems}
+    looks_like_a_page = any(re.sub(r"-\d+$", "", stem) in folded - {stem} for stem in folded)
+    if len(folded) < len(stems) or (has_pages and looks_like_a_page):
         stems = [f"{index}-{stem}" for index, stem in enumerate(stems)]
     paths = [Path(output) for output in outputs if Path(output).suffix.lower() != ".csv"]
     return [
@@ -58,13 +70,19 @@ def _own_names(images: Sequence[str], outputs: Sequence[str]) -> list[list[str]]
     ]
 
 
+def _rows(image: str, result: Effective) -> list[Row]:
+    return [{"file": image, **row, "error": ""} for row in rows_of(result)]
+
+
 def _report(image: str, outputs: list[str], options: dict[str, Any]) -> dict[str, Any]:
     """Solves one image and writes its fields. Returns all that is printed or tabled, in plain terms."""
     result, page = effective_of(image, fields=bool(outputs), **options), options["page"]
-    for output in outputs:
-        write_effective(output, result, Path(image).name + f", page {page}" * isinstance(page, int))
-    facts = _facts(result, page == "all", options["periodic"])
-    rows = [{"file": image, **row, "error": ""} for row in rows_of(result)]
+    try:
+        for output in outputs:
+            write_effective(output, result, Path(image).name + f", page {page}" * isinstance(page, int))
+    except KeyboardInterrupt as interrupt:
+        raise Interrupted(result) from interrupt
+    facts, rows = _facts(result, page == "all", options["periodic"]), _rows(image, result)
     return {"text": str(result), "facts": facts, "rows": rows, "outputs": outputs, "status": 0, "ndim": result.ndim}
 
 
@@ -162,29 +180,33 @@ def effective(
     options |= {"phases": by_phase(phases), "bounds": not (no_bounds or poisson or options["smooth"])}
     for output in outputs:
         check_output(output, FORMATS)
-    tables, names = [output for output in outputs if output.lower().endswith(".csv")], _own_names(image, outputs)
-    refuse_overwriting([*tables, *(name for own in names for name in own)], image)
-    group, is_one = join(torch.device("cpu"), _PATIENCE), len(image) == 1
-    shows_at_once, reports = not as_json and group.size == 1, []
+    tables = [output for output in outputs if output.lower().endswith(".csv")]
+    names = _own_names(image, outputs, options["page"] == "all")
+    _note_inputs(image)
+    ledger.refuse_replacing([*tables, *(name for own in names for name in own)])
+    board, is_one = Board(len(image)), len(image) == 1
+    shows_at_once, index = not as_json and board.size == 1, 0
 
     def show(name: str, report: dict[str, Any]) -> None:
         click.echo(report["text"] if is_one else f"{printable(name)}:\n{report['text']}\n")
 
     try:
-        for index in range(group.rank, len(image), group.size):
-            reports.append(report := (_report if is_one else _report_or_failure)(image[index], names[index], options))
+        for index in board.own_jobs:
+            board.post(
+                index, report := (_report if is_one else _report_or_failure)(image[index], names[index], options)
+            )
             if shows_at_once:
                 show(image[index], report)
-    except KeyboardInterrupt:
-        for table in tables if reports and group.size == 1 else ():  # what is done so far
+        if board.rank:
+            return
+        reports = board.finished()
+        for table in tables:
             write_table(table, [row for report in reports for row in report["rows"]])
-        raise
-    shares = group.gathered(reports)
-    if not group.is_writer:
-        return
-    reports = [shares[index % group.size][index // group.size] for index in range(len(image))]
-    for table in tables:
-        write_table(table, [row for report in reports for row in report["rows"]])
+    except KeyboardInterrupt as interrupt:
+        if isinstance(interrupt, Interrupted):
+            board.post(index, {"rows": _rows(image[index], interrupt.finished)})
+        # Each process writes all that it finds, since any of the others may have been killed.
+        raise keep_finished(tables, [row for report in board.posted() for row in report["rows"]]) from None
     if as_json:
         every = [{"file": name, **report["facts"]} for name, report in zip(image, reports, strict=True)]
         print_json(reports[0]["facts"] if is_one else every)

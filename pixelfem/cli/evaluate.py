@@ -22,7 +22,8 @@ from pixelfem.problem.family import Family
 from pixelfem.problem.problem import Problem
 from pixelfem.solver.solve import solve
 from pixelfem.solver.status import Status
-from pixelfem.training.families import Members, require_same_family, timed
+from pixelfem.training.families import Members, timed
+from pixelfem.training.fingerprint import require_same_family
 from pixelfem.training.loading import SHIPPED, load_model
 
 

@@ -4,12 +4,13 @@ from typing import Any
 import click
 
 from pixelfem._utils.files import about
+from pixelfem._utils.ledger import refuse_replacing
 from pixelfem._utils.progress import working
-from pixelfem.cli.common import Summary, captions, load_for, named_dataset, problem_options, result_options
+from pixelfem.cli.common import Summary, captions, named_dataset, problem_options, result_options
 from pixelfem.errors import InputError
 from pixelfem.io import open_problems, write_solution
 from pixelfem.io.export import check_output
-from pixelfem.io.reading import is_marker_array
+from pixelfem.io.reading import is_marker_array, load
 from pixelfem.solver.solution import Solution
 from pixelfem.training.loading import SHIPPED, load_model
 
@@ -43,7 +44,8 @@ def predict(
     if problems is None and is_marker_array(file):
         problems = open_problems(file, physics or model.physics, **reading)
     elif problems is None:
-        problems = (loaded := load_for(outputs, file, physics=physics, **reading)).problem
+        problems = (loaded := load(file, physics, **reading)).problem
+    refuse_replacing(outputs)
     first, summary = problems[:1], Summary(loaded, field)
     with about(f"{file} with {model_path}"):
         model.network.check(first)

@@ -3,6 +3,7 @@ from typing import Any
 
 import click
 
+from pixelfem._utils.ledger import allow_rewriting
 from pixelfem.nn.losses import LOSSES
 from pixelfem.reproduce import EXPERIMENTS, Settings, running, scoring
 from pixelfem.training.recipe import RECIPES
@@ -21,6 +22,7 @@ from pixelfem.training.recipe import RECIPES
 )
 def reproduce(name: str, output: str, device: str, **options: Any) -> None:
     """Run one of the paper's experiments, or all. The same command continues a run that was stopped."""
+    allow_rewriting()
     for one in EXPERIMENTS if name == "all" else [name]:
         rows = running.reproduce(one, Path(output, one if name == "all" else ""), Settings(**options), device)
         click.echo(f"## {one}\n\n{scoring.table(rows)}")

@@ -52,8 +52,8 @@ def _list_of(separator: str, wanted: str) -> Callable[..., Any]:
 def scan_options(command: Callable[..., None]) -> Callable[..., None]:
     """The keywords of `read_scan`, and `threshold`, `denoise` and `spacing`."""
     for option in (
-        click.option("--channel", type=int, help="Of a TIFF that has several, counting from 0."),
-        click.option("--dataset", metavar="NAME", help="Of an HDF5 or .npz file that has several."),
+        click.option("--channel", type=int, help="Of a file that has several, counting from 0."),
+        click.option("--dataset", metavar="NAME", help="The array or the DICOM series, where there are several."),
         click.option(
             "--dtype", metavar="TYPE", help="Of a RAW file: uint8, uint16, float32 and so on. Big-endian: uint16be."
         ),

@@ -4,7 +4,8 @@ from typing import Any
 import click
 
 from pixelfem._utils.files import about
-from pixelfem.cli.common import json_option, print_json, refuse_overwriting
+from pixelfem._utils.ledger import refuse_replacing
+from pixelfem.cli.common import json_option, print_json
 from pixelfem.cli.scans import by_phase, scan_options
 from pixelfem.io import phases as sorting
 from pixelfem.io.drawing import FIGURE_FORMATS, save_figure
@@ -12,6 +13,7 @@ from pixelfem.io.export import check_output
 from pixelfem.io.guessing import guess_phases
 from pixelfem.io.images import read_scan
 from pixelfem.io.preparing import describe, prepared, segmentation_figure
+from pixelfem.io.value_scale import in_meant_numbers
 
 
 @click.command()
@@ -35,11 +37,11 @@ def segment(
     """Show how an image or a volume is read and split into phases, without solving anything."""
     for output in outputs:
         check_output(output, FIGURE_FORMATS)
-    refuse_overwriting(outputs, [image])
     selectors = list(by_phase(tuple(phase if "=" in phase else f"{phase}=1" for phase in phases)))
-    scan = read_scan(image, **reading)
+    scan = read_scan(image, is_size_given=spacing is not None, **reading)
+    refuse_replacing(outputs)
     with about(image):
-        scan, chosen = prepared(scan, spacing, denoise), threshold
+        scan, chosen = prepared(in_meant_numbers(scan, selectors, threshold), spacing, denoise), threshold
         if not selectors:
             selectors, guessed = guess_phases(scan, threshold)
             is_otsu = isinstance(threshold, str)

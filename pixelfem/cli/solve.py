@@ -4,10 +4,12 @@ from typing import Any
 import click
 
 from pixelfem._utils.files import about
+from pixelfem._utils.ledger import refuse_replacing
 from pixelfem._utils.progress import working
-from pixelfem.cli.common import Summary, captions, load_for, problem_options, result_options
+from pixelfem.cli.common import Summary, captions, problem_options, result_options
 from pixelfem.io import write_solution
 from pixelfem.io.export import check_output
+from pixelfem.io.reading import load
 from pixelfem.solver import mesh_error
 from pixelfem.solver.linear import METHODS
 from pixelfem.solver.solve import Solver
@@ -38,7 +40,8 @@ def solve(
     """Solve FILE exactly: a problem file, or a marker array."""
     for output in outputs:
         check_output(output)
-    loaded = load_for(outputs, file, **reading)
+    loaded = load(file, **reading)
+    refuse_replacing(outputs)
     problem, summary = loaded.problem, Summary(loaded, field)
     with about(file), working("solving"):
         solution = summary.add(

@@ -1,6 +1,7 @@
 import math
 from collections import deque
 from collections.abc import Iterator
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +10,9 @@ import numpy as np
 import torch
 
 from pixelfem._utils.files import about
+from pixelfem._utils.ledger import refuse_replacing
 from pixelfem._utils.progress import working
-from pixelfem.cli.common import captions, print_json, refuse_overwriting, result_options
+from pixelfem.cli.common import captions, keep_finished, print_json, result_options
 from pixelfem.errors import InputError
 from pixelfem.grid.grid import DIRECTIONS
 from pixelfem.io import write_solution
@@ -18,7 +20,7 @@ from pixelfem.io.effective_files import FORMATS, Row, write_table
 from pixelfem.io.export import MOST_PANELS, check_output
 from pixelfem.io.family_file import FamilyFile
 from pixelfem.io.quantities import extremes
-from pixelfem.io.text import printable
+from pixelfem.io.text import distinct
 from pixelfem.io.toml_tables import nearest
 from pixelfem.nn.model import chunks
 from pixelfem.problem.family import Family
@@ -26,7 +28,8 @@ from pixelfem.problem.problem import Problem
 from pixelfem.solver.solution import Solution
 from pixelfem.solver.solve import solve
 from pixelfem.solver.status import count_statuses
-from pixelfem.training.families import Members, require_same_family
+from pixelfem.training.families import Members
+from pixelfem.training.fingerprint import require_same_family
 from pixelfem.training.loading import load_model
 
 MOST_MEMBERS = 1_000_000
@@ -82,6 +85,13 @@ def _rows(solution: Solution, middle: Problem, field: str, is_checked: bool) -> 
         if not is_point or region.held.any() or region.load.any():
             labels = (f"{kind} {part}".strip() + f" at {name}" for part in parts)
             columns |= dict(zip(labels, totals.T, strict=True))
+    if problem.periodic and problem.components == 1:
+        columns |= {f"mean flux {name}": column for name, column in zip(DIRECTIONS, solution.mean_flux.T, strict=False)}
+    elif problem.periodic:
+        stress = solution.mean_stress
+        for i, j in product(range(problem.components), repeat=2):
+            if i <= j or not problem.material.linear:
+                columns[f"mean stress {DIRECTIONS[i]}{DIRECTIONS[j]}"] = stress[:, i, j]
     rows = []
     for index, numbers in enumerate(problem._member.numbers.tolist()):
         row: Row = dict(zip(problem._member.names, numbers, strict=True))
@@ -95,7 +105,7 @@ def _rows(solution: Solution, middle: Problem, field: str, is_checked: bool) -> 
 
 
 def _print(rows: list[Row]) -> None:
-    lines = [[printable(name) for name in rows[0]]]
+    lines = [distinct(rows[0])]
     lines += [
         [f"{cell:.5g}" if isinstance(cell, float) else cell for cell in row.values()] for row in rows[:_PRINTED_ROWS]
     ]
@@ -140,7 +150,7 @@ def sweep(
     for output in outputs:
         check_output(output, FORMATS)
     opened, model = FamilyFile(file), load_model(model_path) if model_path else None
-    refuse_overwriting(outputs, opened.middle.images)
+    refuse_replacing(outputs)
     family, rows, statuses = opened.family, [], []
     members = Members(family, table := _table(family, settings, points))
     batches = chunks(members)
@@ -159,17 +169,22 @@ def sweep(
                 yield solution
 
     for_fields = [output for output in outputs if Path(output).suffix.lower() != ".csv"]
-    stream: Any = list(solutions()) if len(for_fields) > 1 else solutions()
+    tables = [output for output in outputs if output not in for_fields]
     titles = [
         ", ".join(f"{name} {number:.3g}" for name, number in zip(family.ranges, row, strict=True))
         for row in table[:MOST_PANELS].tolist()
     ]
-    for output in for_fields:
-        write_solution(output, stream, field, titles=titles, unit=captions(file, 1, opened.middle)["unit"])
-    deque(stream, maxlen=0)  # without such an output, nothing has drawn on it yet
-    for output in outputs:
-        if output not in for_fields:
+    try:
+        stream: Any = list(solutions()) if len(for_fields) > 1 else solutions()
+        for output in for_fields:
+            write_solution(output, stream, field, titles=titles, unit=captions(file, 1, opened.middle)["unit"])
+        deque(stream, maxlen=0)  # without such an output, nothing has drawn on it yet
+        for output in tables:
             write_table(output, rows)
+    except KeyboardInterrupt:
+        if rows and not (tables or as_json):
+            _print(rows)
+        raise keep_finished(tables, rows) from None
     if as_json:
         print_json({"converged": all(one.ok for one in statuses), "members": rows, "outputs": outputs})
     else:

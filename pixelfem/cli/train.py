@@ -3,6 +3,7 @@ from typing import Any
 
 import click
 
+from pixelfem._utils import ledger
 from pixelfem._utils.files import require_writable
 from pixelfem._utils.process import is_writer
 from pixelfem.bayes import Bayes
@@ -10,6 +11,7 @@ from pixelfem.cli.common import named_dataset, problem_options
 from pixelfem.io.family_file import FamilyFile
 from pixelfem.io.reading import has_ranges, load
 from pixelfem.nn.losses import LOSSES
+from pixelfem.training.loading import SHIPPED
 from pixelfem.training.recipe import OPTIMIZERS, RECIPES
 from pixelfem.training.train import NETWORKS
 from pixelfem.training.train import train as train_on
@@ -40,7 +42,8 @@ def train(file: str, physics: str | None, output: str, device: str, **options: A
     l-shape, mixed-diffusion, mixed-elasticity, hard-elasticity or grains-sample. A problem file with ranges is a
     family, which `pixelfem sweep` then answers.
 
-    The run's state is kept in MODEL.checkpoint. Ctrl-C saves it. Under torchrun, the processes share each batch.
+    The run's state is kept in MODEL.checkpoint. Ctrl-C and SIGTERM save it. Under torchrun, the processes share each
+    batch.
     """
     reading = {name: options.pop(name) for name in ("value_range", "load_range")}
     problems: Any
@@ -58,7 +61,12 @@ def train(file: str, physics: str | None, output: str, device: str, **options: A
     if options.pop("cold"):
         options["bayes"] = Bayes(cold=True)
     require_writable(output)
-    model = train_on(problems, device=device, checkpoint=f"{output}.checkpoint", **options)
+    if options["start"] and options["start"] not in SHIPPED:
+        ledger.note_read(options["start"])
+    checkpoint = f"{output}.checkpoint"
+    ledger.refuse_replacing([output, checkpoint])
+    ledger.allow_rewriting()
+    model = train_on(problems, device=device, checkpoint=checkpoint, **options)
     model.save(output)
     if is_writer():
         losses = ", ".join(f"{part} loss {loss:.6g}" for part, loss in model.report["loss"].items())

@@ -137,7 +137,7 @@ class Dataset:
             self.draw_problem(one, outline_of(self.polygon_number(one)), draft, self._random(1, one))
         nodal = [torch.from_numpy(field).unflatten(2, self.shape) for field in (fixed, values, load)]
         material = type(law)(*torch.from_numpy(coefficients).unbind(1))
-        return Problem(material, nodal[0], nodal[1], nodal[2], self.grid.spacing)
+        return Problem._taking_over(material, nodal[0], nodal[1], nodal[2], self.grid.spacing)
 
     def batches(self, size: int) -> Iterator[Problem]:
         """Yields all problems in order, `size` at a time."""

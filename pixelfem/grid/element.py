@@ -6,7 +6,7 @@ along x, y and z of each component in turn. A flux has the same order.
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import reduce
 from itertools import product
 from typing import Any
@@ -64,7 +64,8 @@ def gauss_gradients(u: Tensor, inside: Tensor, spacing: Spacing = 1.0) -> list[G
     return list(points.values())
 
 
-def _mean_slope(component: Tensor, direction: int, steps: Sequence[float]) -> Tensor:
+def mean_slope(component: Tensor, direction: int, steps: Sequence[float]) -> Tensor:
+    """The mean over each element of a nodal field's derivative in one direction."""
     low, high = ends_along(component, axis_of(direction))[:: sign_of(direction)]
     total = high - low
     for other in _without(tuple(range(-len(steps), 0)), axis_of(direction)):
@@ -72,8 +73,8 @@ def _mean_slope(component: Tensor, direction: int, steps: Sequence[float]) -> Te
     return total / (steps[direction] * 2 ** (len(steps) - 1))
 
 
-def _slope_forces(flux: Tensor, direction: int, steps: Sequence[float]) -> Tensor:
-    """The transpose of `_mean_slope`, weighted by the element's measure."""
+def slope_forces(flux: Tensor, direction: int, steps: Sequence[float]) -> Tensor:
+    """The transpose of `mean_slope`, weighted by the element's measure."""
     axis, ndim = axis_of(direction), len(steps)
     share = sign_of(direction) * math.prod(steps) / (steps[direction] * 2 ** (ndim - 1))
     sums = sum_to_nodes(flux * share, _without(tuple(range(-ndim, 0)), axis))
@@ -83,24 +84,24 @@ def _slope_forces(flux: Tensor, direction: int, steps: Sequence[float]) -> Tenso
 def mean_gradient(u: Tensor, inside: Tensor, spacing: Spacing = 1.0) -> Gradient:
     """The mean of `gauss_gradients` over the points, in a fraction of their memory."""
     steps = steps_of(spacing, u.dim() - 2)
-    return [torch.where(inside, _mean_slope(*pair, steps), 0) for pair in product(u.unbind(1), range(len(steps)))]
+    return [torch.where(inside, mean_slope(*pair, steps), 0) for pair in product(u.unbind(1), range(len(steps)))]
 
 
 def mean_divergence(u: Tensor, spacing: Spacing) -> Tensor:
     steps = steps_of(spacing, u.dim() - 2)
-    return reduce(torch.add, [_mean_slope(part, direction, steps) for direction, part in enumerate(u.unbind(1))])
+    return reduce(torch.add, [mean_slope(part, direction, steps) for direction, part in enumerate(u.unbind(1))])
 
 
 def assemble_mean(flux: Gradient, ndim: int, spacing: Spacing = 1.0) -> Tensor:
     """`assemble` of a flux that is the same at every point, in a fraction of the time."""
-    forces = [_slope_forces(part, place % ndim, steps_of(spacing, ndim)) for place, part in enumerate(flux)]
+    forces = [slope_forces(part, place % ndim, steps_of(spacing, ndim)) for place, part in enumerate(flux)]
     return torch.stack([reduce(torch.add, forces[first : first + ndim]) for first in range(0, len(flux), ndim)], 1)
 
 
 def pressure_forces(pressure: Tensor, spacing: Spacing) -> Tensor:
     """What a pressure within each element exerts on the nodes."""
     steps = steps_of(spacing, pressure.dim() - 1)
-    return torch.stack([_slope_forces(pressure, direction, steps) for direction in range(len(steps))], 1)
+    return torch.stack([slope_forces(pressure, direction, steps) for direction in range(len(steps))], 1)
 
 
 def assemble(fluxes: Sequence[Gradient], spacing: Spacing = 1.0) -> Tensor:
@@ -140,3 +141,19 @@ def integrate_on_facets(at_corners: Any, measures: Any) -> Any:
         pairs = at_corners.reshape(*at_corners.shape[:-2], 2**axis, 2, count // 2 ** (axis + 1), at_corners.shape[-1])
         at_corners = (pairs + pairs.sum(-3)[..., None, :, :]).reshape(at_corners.shape)
     return at_corners * (measures / 6**ndim)
+
+
+def corner_gradients(u: Tensor, spacing: Spacing) -> Iterator[Gradient]:
+    """Yields the gradient of a nodal field at each corner of the elements. All are views of the same few fields."""
+    ndim = u.dim() - 2
+    slopes = []
+    for component, (direction, step) in product(u.unbind(1), enumerate(steps_of(spacing, ndim))):
+        low, high = ends_along(component, axis_of(direction))[:: sign_of(direction)]
+        slopes.append((axis_of(direction), (high - low) / step))
+    for corner in corners(ndim):
+        gradient = []
+        for axis, slope in slopes:
+            for other in _without(tuple(range(-ndim, 0)), axis):
+                slope = ends_along(slope, other)[corner[other]]
+            gradient.append(slope)
+        yield gradient

@@ -14,6 +14,7 @@ from pixelfem.grid.faces import rim_faces
 from pixelfem.grid.grid import Grid, sign_of
 from pixelfem.grid.masks import Floats, Indices, Mask
 from pixelfem.grid.outline import rim_edges, true_lengths
+from pixelfem.grid.torus import Wraps, surrounded
 
 
 class Facets(NamedTuple):
@@ -28,12 +29,14 @@ class Facets(NamedTuple):
     weight: Tensor
 
     @classmethod
-    def on_rim(cls, nodes: Tensor, inside: Tensor, grid: Grid, like: Tensor) -> "Facets":
+    def on_rim(cls, nodes: Tensor, inside: Tensor, grid: Grid, like: Tensor, wraps: Wraps = ()) -> "Facets":
         """Returns the facets between `nodes` [B or 1, nodes] on the rim of the elements `inside`, with the dtype and
-        device of `like`. A staircase gets the measure of the slope that it stands for."""
+        device of `like`. A staircase gets the measure of the slope that it stands for. Where the body goes on through
+        a side that `wraps`, it has no rim."""
+        wraps = wraps or (False,) * grid.ndim
         batch, find = max(len(nodes), len(inside)), _measured_edges if grid.ndim == 2 else rim_faces
         masks = [to_numpy(mask.expand(batch, *mask.shape[1:])) for mask in (nodes, inside)]
-        found = [find(own_nodes, own_inside, grid) for own_nodes, own_inside in zip(*masks, strict=True)]
+        found = [find(own_nodes, own_inside, grid, wraps) for own_nodes, own_inside in zip(*masks, strict=True)]
         numbers = np.zeros((batch, 2 ** (grid.ndim - 1), max(len(facets) for facets, _ in found)), dtype=np.int64)
         measures = np.zeros_like(numbers[:, 0], dtype=np.float64)
         for index, (facets, measure) in enumerate(found):
@@ -42,12 +45,12 @@ class Facets(NamedTuple):
             torch.from_numpy(numbers).to(like.device), moved(torch.from_numpy(measures), like.device, like.dtype)
         )
 
-    def areas(self, inside: Tensor, grid: Grid) -> Tensor:
+    def areas(self, inside: Tensor, grid: Grid, wraps: Wraps) -> Tensor:
         """Returns the facets' own area vectors [B, d, F], out of the elements `inside`; zero for the padding."""
         points = grid.nodes(to_numpy(self.nodes))
         tangents = np.stack([points[:, 2**axis] - points[:, 0] for axis in range(grid.ndim - 1)], -2)
         cofactors = [(-1) ** axis * np.linalg.det(np.delete(tangents, axis, -1)) for axis in range(grid.ndim)]
-        areas, filled = np.stack(cofactors, -1), np.pad(to_numpy(inside), [(0, 0)] + [(1, 1)] * grid.ndim)
+        areas, filled = np.stack(cofactors, -1), surrounded(to_numpy(inside), wraps)
         middles, reach = (points.mean(1) - grid.origin) / grid.steps, 0.75 * np.sign(areas)
 
         def is_filled(places: Floats) -> Indices:
@@ -81,6 +84,7 @@ class Facets(NamedTuple):
         return self.to_nodes(shares, shape)
 
 
-def _measured_edges(nodes: Mask, inside: Mask, grid: Grid) -> tuple[Indices, Floats]:
-    edges, (across, down) = rim_edges(nodes, inside), grid.steps
-    return edges, true_lengths(edges, grid.shape[1], down / across) * across
+def _measured_edges(nodes: Mask, inside: Mask, grid: Grid, wraps: Wraps) -> tuple[Indices, Floats]:
+    edges, (across, down) = rim_edges(nodes, inside, wraps), grid.steps
+    rows, columns = (count if is_periodic else 0 for count, is_periodic in zip(grid.cells, wraps, strict=True))
+    return edges, true_lengths(edges, grid.shape[1], down / across, (rows, columns)) * across

@@ -18,6 +18,7 @@ from pixelfem.grid.facets import Facets
 from pixelfem.grid.grid import DIRECTIONS, Grid, axis_of, shape_text, sign_of
 from pixelfem.grid.masks import Floats, elements_within, sum_to_nodes
 from pixelfem.grid.raster import Rim
+from pixelfem.grid.torus import Wraps, across_sides, periodic_axes, without_copies
 
 _SNAP = 0.501
 
@@ -69,6 +70,8 @@ def locate(where: Any, grid: Grid, like: Tensor, label: str) -> Place:
     nodes, ends = as_tensor(where, f"the place of {label}"), None
     if nodes.dtype != torch.bool and nodes.shape in ((grid.ndim,), (2, grid.ndim)):
         nodes, ends = _between(nodes, grid)
+    if nodes.dim() == grid.ndim + 2 and nodes.shape[1] == 1:  # a nodal field has an axis for its components
+        nodes = nodes[:, 0]
     if nodes.dtype != torch.bool or nodes.shape[-grid.ndim :] != grid.shape or nodes.dim() > grid.ndim + 1:
         raise InputError(
             f"the place of {label} is {nodes.dtype} of shape {list(nodes.shape)}; pass a side, a point "
@@ -117,17 +120,21 @@ def true_measure(place: Place, grid: Grid) -> tuple[float, float] | None:
     return area, 1.01 * float((extents + grid.steps)[others].prod() - area)
 
 
-def even_shares(nodes: Tensor, rim: Facets, grid: Grid) -> Tensor:
+def even_shares(nodes: Tensor, rim: Facets, grid: Grid, wraps: Wraps) -> Tensor:
     """[B or 1, 1, nodes]: each node's share of a total. It is uniform over the facets `rim` if they have all the nodes,
-    or else over a sheet or a line of nodes, and otherwise equal."""
-    ndim, shares = grid.ndim, nodes.to(rim.weight.dtype)
-    thin, candidates = nodes & ~sum_to_nodes(elements_within(nodes, ndim), ndim), []
+    or else over a sheet or a line of nodes, and otherwise equal. `nodes` has both copies of any on a periodic side."""
+    ndim, repeated = grid.ndim, periodic_axes(wraps)
+    shares = without_copies(nodes.to(rim.weight.dtype), repeated)
+    thin = nodes & ~across_sides(sum_to_nodes(elements_within(nodes, ndim), ndim), wraps)
+    candidates = []
     for size in range(1, ndim):
         weights = []
         for directions in combinations(range(ndim), size):
             axes, measure = [axis_of(one) for one in directions], math.prod(grid.steps[one] for one in directions)
-            weights.append(sum_to_nodes(elements_within(thin, axes).to(shares.dtype), axes) * measure)
+            weight = sum_to_nodes(elements_within(thin, axes).to(shares.dtype), axes) * measure
+            weights.append(without_copies(weight, [axis for axis in repeated if axis not in axes]))
         candidates.append(reduce(torch.add, weights))
     for weight in [*candidates, rim.nodal_weights(grid.shape)[:, 0]]:
-        shares = torch.where(per_problem(count(nodes & (weight <= 0)) == 0, shares), weight, shares)
+        has_all_nodes = count(nodes & (across_sides(weight, wraps) <= 0)) == 0
+        shares = torch.where(per_problem(has_all_nodes, shares), weight, shares)
     return (shares / per_problem(shares.flatten(1).sum(1), shares))[:, None]

@@ -27,6 +27,7 @@ class Homogenised(NamedTuple):
     iterations: int
     fields: dict[str, Tensor]
     locking: float = 0.0  # the largest share by which the standard element is likely to be too stiff
+    whole: Tensor | None = None  # the tensor with the cases that do not percolate, if they were asked for
 
 
 class _FromFields(torch.autograd.Function):
@@ -67,13 +68,20 @@ def _weighted(
     return total / math.prod(cell.grid.lengths)
 
 
-def homogenise(given: Material, cell: Cell, scheme: str, cases: Sequence[int], keeps_fields: bool) -> Homogenised:
-    """For a batch of one, in float64 on the CPU. The tensor is differentiable in the coefficients."""
+def homogenise(
+    given: Material, cell: Cell, scheme: str, cases: Sequence[int], keeps_fields: bool, needs_whole: bool = False
+) -> Homogenised:
+    """For a batch of one, in float64 on the CPU. The tensor is differentiable in the coefficients.
+
+    Fixed sides also strain a body across which nothing percolates, such as a core between its two ends. That is no
+    stiffness of the material, and counts as zero. But the body's free expansion `needs_whole` tensor."""
     material, gradients = given.map(Tensor.detach), unit_gradients(given)
     needs_gradient = torch.is_grad_enabled() and any(field.requires_grad for field in given.coefficients.values())
     clusters = Clusters(inside_elements(*material.coefficients.values())[0].numpy(), cell.periodic, scheme == "fem")
     shares, names = clusters.shares(), case_names(material.ndim, material.components > 1)
-    loaded = [case for case in cases if all(shares[direction] for direction in directions_of(gradients[case]))]
+    percolating = [case for case in cases if all(shares[direction] for direction in directions_of(gradients[case]))]
+    needs_whole = needs_whole and not cell.periodic and any(shares)
+    loaded = list(cases) if needs_whole else percolating
     work, errors = gradients.new_full((len(names), len(names)), math.nan), gradients.new_zeros(len(names))
     work[torch.tensor(cases, device="cpu")[:, None], list(cases)] = 0
     solved: dict[int, tuple[Tensor, Tensor, Tensor]] = {}
@@ -99,7 +107,7 @@ def homogenise(given: Material, cell: Cell, scheme: str, cases: Sequence[int], k
             directions = range(material.ndim) if is_coupled else directions_of(response.gradient)
             kept = torch.from_numpy(clusters.along(directions)) if needs_gradient else work.new_ones(())
             solved[case] = response.u, response.gradient, kept
-        for name, field in response.fields().items() if keeps_fields else ():
+        for name, field in response.fields().items() if keeps_fields and case in percolating else ():
             fields[f"{name}_{names[case]}"] = field.float() if field.is_floating_point() else field
         del response  # before the next one is made
     volume = math.prod(cell.grid.lengths)
@@ -107,4 +115,8 @@ def homogenise(given: Material, cell: Cell, scheme: str, cases: Sequence[int], k
     if needs_gradient:
         weighted = partial(_weighted, material, cell, scheme, solved)
         tensor = _FromFields.apply(tensor, weighted, *given.coefficients.values())
-    return Homogenised(tensor, errors / volume, imbalance, shares, iterations, fields, locking)
+    whole = tensor if needs_whole else None
+    if loaded != percolating:
+        counts = torch.tensor([case in percolating for case in range(len(names))], device="cpu")
+        tensor = torch.where(counts & counts[:, None], tensor, 0)
+    return Homogenised(tensor, errors / volume, imbalance, shares, iterations, fields, locking, whole)

@@ -15,8 +15,8 @@ from pixelfem.grid.grid import DIRECTIONS, Grid, Spacing
 from pixelfem.grid.masks import refined
 from pixelfem.homogenisation.cases import Cell, case_names
 from pixelfem.homogenisation.cells import SCHEMES, Homogenised, homogenise
-from pixelfem.homogenisation.contacts import count_corner_contacts, cut_corner_contacts
-from pixelfem.homogenisation.expansion import thermal_stress
+from pixelfem.homogenisation.contacts import Trimming, count_corner_contacts
+from pixelfem.homogenisation.expansion import Heated, heated
 from pixelfem.homogenisation.result import Effective
 from pixelfem.materials.base import Material
 from pixelfem.materials.diffusion import Diffusion
@@ -86,10 +86,15 @@ def _ratio(above: Tensor, below: Tensor) -> Tensor:
     return torch.where(is_plain, above / torch.where(is_plain, below, 1), (above / below).detach())
 
 
-def _prepared(material: Material, plan: Plan) -> Iterator[Material]:
+def _prepared(material: Material, expansion: Tensor | None, plan: Plan) -> Iterator[tuple[Material, Tensor | None]]:
+    """Each cell of the batch with its expansion, refined and trimmed."""
     for index in range(len(material.modulus())):
         one = material.map(lambda field, index=index: refined(field[index : index + 1], plan.refine))  # type: ignore[misc]
-        yield cut_corner_contacts(one, plan.periodic) if plan.cut_corners else one
+        strain = None if expansion is None else refined(expansion[index : index + 1], plan.refine)
+        if plan.cut_corners:
+            trimmed = Trimming(one, plan.periodic)
+            one, strain = one.map(trimmed), None if strain is None else trimmed(strain)
+        yield one, strain
 
 
 def _stacked(pages: list[dict[str, Tensor]], unit_length: float) -> dict[str, Tensor]:
@@ -108,6 +113,28 @@ def _mean_and_largest(material: Material) -> tuple[Tensor, Tensor]:
     fields = list(material.coefficients.values())[: 1 if isinstance(material, Diffusion) else material.ndim]
     means, largest = ([pick(field.flatten(1), 1) for field in fields] for pick in (torch.mean, torch.amax))
     return torch.stack(means, 1), torch.stack(largest, 1)
+
+
+class _Page(NamedTuple):
+    result: Homogenised
+    bounds: Tensor | None
+    heated: Heated | None
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C in a batch. It has the result of the pages that were finished."""
+
+    def __init__(self, finished: Effective) -> None:
+        super().__init__()
+        self.finished = finished
+
+
+def _solved(material: Material, strain: Tensor | None, cell: Cell, cases: list[int], plan: Plan) -> _Page:
+    result = homogenise(material, cell, plan.scheme, cases, plan.fields, strain is not None)
+    bounds = _bounds(material, cell, cases, plan.scheme, result) if plan.bounds else None
+    if plan.fields:
+        result.fields.update({name: field.detach().float() for name, field in material.coefficients.items()})
+    return _Page(result, bounds, None if strain is None else heated(material, strain, cell, result.whole))
 
 
 def of_material(
@@ -136,21 +163,33 @@ def of_material(
         Cell(grid._replace(spacing=ratios if max(ratios) > 1 else 1.0), plan.periodic, tol),
         plan.cases(ndim, is_solid),
     )
-    results, bounds, stresses = [], [], []
-    with working("solving", count if count > 1 else None) as bar:
-        for index, one in enumerate(_prepared(material, plan)):
-            results.append(own := homogenise(one, cell, plan.scheme, cases, plan.fields))
-            bounds += [_bounds(one, cell, cases, plan.scheme, own)] if plan.bounds else []
-            own.fields.update({name: field.detach().float() for name, field in one.coefficients.items() if plan.fields})
-            if expansion is not None:
-                stresses.append(thermal_stress(one, refined(expansion[index : index + 1], plan.refine), cell))
-            bar.update()
-    warn_of_locking(torch.tensor([result.locking for result in results], device="cpu"), stacklevel=4)
+    pages: list[_Page] = []
+    try:
+        with working("solving", count if count > 1 else None) as bar:
+            for one, strain in _prepared(material, expansion, plan):
+                pages.append(_solved(one, strain, cell, cases, plan))
+                bar.update()
+    except KeyboardInterrupt as interrupt:
+        if not pages:
+            raise
+        finished = material.map(lambda field: field[: len(pages)])
+        raise Interrupted(_gathered(pages, finished, grid, tol, plan, facts)) from interrupt
+    return _gathered(pages, material, grid, tol, plan, facts)
+
+
+def _gathered(
+    pages: list[_Page], material: Material, grid: Grid, tol: float | None, plan: Plan, facts: dict[str, Any]
+) -> Effective:
+    ndim, is_solid, least = material.ndim, material.components > 1, min(grid.steps)
+    results = [page.result for page in pages]
+    bounds = [page.bounds for page in pages if page.bounds is not None]
+    expansions = [page.heated for page in pages if page.heated is not None]
+    warn_of_locking(torch.tensor([result.locking for result in results], device="cpu"), stacklevel=5)
     tensor = torch.stack([result.tensor for result in results])
     along = tensor.diagonal(dim1=1, dim2=2)[:, :ndim]
     if blocked := [name for name, column in zip(DIRECTIONS, along.T, strict=False) if not column.all()]:
         message = f"no phase percolates along {' or '.join(blocked)}, so the result there is zero"
-        warnings.warn(message, PixelfemWarning, stacklevel=4)
+        warnings.warn(message, PixelfemWarning, stacklevel=5)
     factors = [torch.full_like(along, math.nan)] * 2
     if not is_solid:
         factors = [_ratio(reference, along) for reference in _mean_and_largest(material)[::-1]]
@@ -167,6 +206,8 @@ def of_material(
         tol=tol,
         grid=grid,
         fields=_stacked([result.fields for result in results], least) if plan.fields else None,
-        thermal_stress=torch.stack(stresses) if stresses else None,
+        thermal_stress=torch.stack([one.stress for one in expansions]) if expansions else None,
+        free_strain=torch.stack([one.free_strain for one in expansions]) if expansions else None,
+        periodic=plan.periodic,
         **facts,
     )

@@ -1,7 +1,6 @@
 """A cell's load cases by finite elements. They give an upper bound."""
 
 import math
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
@@ -11,8 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pixelfem._utils.silence import silenced
 from pixelfem._utils.tensors import per_node
-from pixelfem.errors import ConvergenceError, PixelfemWarning
+from pixelfem.errors import ConvergenceError
 from pixelfem.grid.grid import Grid, axis_of
 from pixelfem.grid.masks import Mask
 from pixelfem.homogenisation.cases import Cell, directions_of, voigt_order
@@ -109,7 +109,7 @@ def _converged(solver: Solver, gradient: Tensor, tol: float | None, negligible: 
         if response.settled.is_reached:
             return response if response.settled.work > negligible else None
         del response
-    with warnings.catch_warnings(action="ignore", category=PixelfemWarning):  # loose parts carry nothing
+    with silenced():  # loose parts carry nothing
         solution = solver.solve(**given, guess=linear if is_periodic else None, on_failure="return")
     if (work := 2 * float(solution.stored_energy)) <= negligible:  # converged or not, it is an upper bound
         return None
@@ -136,12 +136,12 @@ def held_cell(material: Material, kept: Mask, cell: Cell, directions: Sequence[i
     """On the `kept` elements, in a periodic cell or between the sides across these directions."""
     material = material if kept.all() else material.map(lambda field: torch.where(torch.from_numpy(kept), field, 0))
     if cell.periodic:
-        return Problem(material, periodic=Periodic(), thermal_strain=strain, **cell.grid._asdict())
+        return Problem._taking_over(material, periodic=Periodic(), thermal_strain=strain, **cell.grid._asdict())
     fixed = torch.zeros(1, material.components, *cell.grid.shape, dtype=torch.bool, device="cpu")
     for direction, end in product(directions, (0, -1)):
         fixed.select(axis_of(direction), end).fill_(True)
     values = torch.zeros((), dtype=torch.float64, device="cpu").expand_as(fixed)
-    return Problem(material, fixed, values, spacing=cell.grid.spacing, thermal_strain=strain)
+    return Problem._taking_over(material, fixed, values, spacing=cell.grid.spacing, thermal_strain=strain)
 
 
 def responses(material: Material, clusters: Clusters, cell: Cell, gradients: Tensor) -> Iterator[Response | None]:

@@ -44,6 +44,8 @@ class Effective:
             or the `stress` in the tensor's order and `von_mises`. The material's coefficients are there too.
         thermal_stress: if it was given an expansion, the mean stress in the tensor's order when the cell is held and
             heated by one degree.
+        free_strain: what `expansion` is, where that does not follow from `tensor`, and otherwise NaN.
+        periodic: whether it is a periodic cell.
     """
 
     tensor: Tensor
@@ -63,6 +65,8 @@ class Effective:
     thresholds: tuple[float, ...] = ()
     fields: dict[str, Tensor] | None = None
     thermal_stress: Tensor | None = None
+    free_strain: Tensor | None = None
+    periodic: bool = False
 
     @property
     def ndim(self) -> int:
@@ -113,11 +117,26 @@ class Effective:
     @property
     def expansion(self) -> Tensor | None:
         """The free strain per degree, in the tensor's order, if the phases were given an expansion. In plane strain
-        the body cannot lengthen, so one material alone has 1 + nu times its own. It is NaN for a mechanism."""
+        the body cannot lengthen, so one material alone has 1 + nu times its own. It is NaN where a periodic cell of
+        several materials is a mechanism."""
         if self.thermal_stress is None:
             return None
+        if self.free_strain is not None and not self.periodic:
+            return self.free_strain
         compliance, carries = self._compliance()
-        return torch.where(carries, -(compliance * self.thermal_stress[:, None]).sum(2), math.nan)
+        found = torch.where(carries, -(compliance * self.thermal_stress[:, None]).sum(2), math.nan)
+        return found if self.free_strain is None else torch.where(found.isnan(), self.free_strain, found)
+
+    @property
+    def principal(self) -> tuple[Tensor, Tensor] | None:
+        """The principal values [B, d] of a periodic cell's whole conductivity, from the largest down, and their
+        directions [B, d, d], one in each row. It is None for any other result."""
+        if not self.periodic or self.is_stiffness or self.tensor.isnan().any():
+            return None
+        values, columns = torch.linalg.eigh(self.tensor)
+        directions = columns.mT.flip(1)
+        largest_parts = directions.gather(2, directions.abs().argmax(2, keepdim=True))
+        return values.flip(1).clamp(min=0), directions * largest_parts.sign()
 
     @property
     def engineering_constants(self) -> dict[str, Tensor]:
@@ -156,6 +175,20 @@ class Effective:
             if named:
                 listed = ", ".join(f"{key} {self._number(value, 6)}" for key, value in named)
                 yield f"{words}{' in the plane' * (self.ndim == 2)}: {listed}"
+
+    def _conductivity(self, page: int) -> Iterator[str]:
+        """A cell that conducts at an angle has the same value along x and y, and only the rest shows that."""
+        if (principal := self.principal) is None:
+            return
+        tensor, (values, directions) = self.tensor[page].detach(), (part[page].detach() for part in principal)
+        noise = (self.tol or 1e-12) * tensor.abs().max()
+        yield f"conductivity ({', '.join(DIRECTIONS[: self.ndim])}):"
+        yield from (
+            "".join(f"{self._number(entry):>16}" for entry in row) for row in tensor.where(tensor.abs() > noise, 0)
+        )
+        for value, direction in zip(values.where(values > noise, 0), directions.tolist(), strict=True):
+            listed = ", ".join(f"{round(part, 3) + 0.0:g}" for part in direction)
+            yield f"principal value {self._number(value, 6)} along ({listed})"
 
     def _along(self, page: int, direction: int) -> Iterator[str]:
         value, name = self.tensor[page, direction, direction].detach(), DIRECTIONS[direction]
@@ -201,6 +234,7 @@ class Effective:
         for direction in range(self.ndim):
             if not self.tensor[page, direction, direction].isnan():
                 yield from self._along(page, direction)
+        yield from self._conductivity(page)
         yield f"contacts at {'a corner' if self.ndim == 2 else 'an edge'} only: {self.corner_contacts[page]}"
 
     def __repr__(self) -> str:

@@ -3,7 +3,6 @@
 import math
 import os
 import tokenize
-import warnings
 from typing import IO, Literal
 
 import numpy as np
@@ -11,6 +10,7 @@ from numpy.typing import NDArray
 
 from pixelfem._utils.files import PathLike, require_readable
 from pixelfem._utils.limits import require_memory
+from pixelfem._utils.silence import silenced
 from pixelfem.errors import InputError
 
 MAX_VALUES = 1 << 28
@@ -22,7 +22,8 @@ def read_npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
     try:
         version = np.lib.format.read_magic(file)
         read_header = np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0
-        shape, fortran_order, dtype = read_header(file)
+        with silenced(Warning):  # NumPy remarks on headers from Python 2, and reads them correctly
+            shape, fortran_order, dtype = read_header(file)
     except (ValueError, SyntaxError, TypeError, tokenize.TokenError):
         raise InputError("this is not an .npy file, or its header is damaged; save it with numpy.save") from None
     if dtype.hasobject:
@@ -38,8 +39,7 @@ def read_npy(path: PathLike, mapped_from: int | None = None) -> NDArray[np.gener
     An array of `mapped_from` dimensions or more is mapped into memory, and the limit holds along its first one.
     """
     require_readable(path)
-    with open(path, "rb") as file, warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # NumPy remarks on headers from Python 2, and reads them correctly
+    with open(path, "rb") as file:
         start = file.read(2)
         file.seek(0)
         if start == b"PK":

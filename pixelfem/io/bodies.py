@@ -13,8 +13,10 @@ from torch import Tensor
 from pixelfem._utils.limits import require_memory
 from pixelfem.errors import InputError
 from pixelfem.grid.grid import Grid, Spacing
-from pixelfem.grid.masks import Floats, refined
+from pixelfem.grid.masks import Floats, Indices, refined
 from pixelfem.grid.partial import slopes_of
+from pixelfem.grid.torus import Wraps, filter_modes, label_parts
+from pixelfem.homogenisation.contacts import Trimming
 from pixelfem.io.appearance import grey_levels, of_colour, opaque_pixels
 from pixelfem.io.image_fields import field_of
 from pixelfem.io.phases import Phase, Segmentation, Selector, is_number, is_range, label_of
@@ -33,6 +35,7 @@ class Whole:
     """Each pixel is of one phase."""
 
     fill: Tensor | None = None
+    _trimming: Trimming | None = None
 
     def __init__(
         self,
@@ -45,7 +48,17 @@ class Whole:
         self.material = make(partial(self._field, segmentation))
 
     def _field(self, segmentation: Segmentation, amounts: Sequence[Any]) -> Tensor:
-        return refined(field_of(segmentation, self._selectors, amounts), self._refine)
+        return self.on_elements(field_of(segmentation, self._selectors, amounts))
+
+    def cut_corners(self, wraps: Wraps) -> None:
+        """Trims its material, and from now on every field of it."""
+        self._trimming = Trimming(self.material, wraps)
+        self.material = self.material.map(self._trimming)
+
+    def on_elements(self, pixels: Tensor) -> Tensor:
+        """Returns a field of its pixels on its elements."""
+        elements = refined(pixels, self._refine)
+        return self._trimming(elements) if self._trimming else elements
 
     def field(self, amounts: Sequence[Any]) -> Tensor:
         return self._field(self.segmentation, amounts)
@@ -74,19 +87,26 @@ def _plateaus(selectors: Sequence[Selector], least: float, greatest: float) -> l
     return found  # type: ignore[return-value]
 
 
-def _hosts(place: Floats) -> Floats:
+def _extents(labels: Indices) -> Floats:
+    """For each label, the largest share of the layers along any axis that it has an element in."""
+    shares = np.zeros((labels.ndim, labels.max() + 1))
+    for axis, count in enumerate(labels.shape):
+        for layer in np.moveaxis(labels, axis, 0):
+            shares[axis, np.unique(layer)] += 1
+        shares[axis] /= count
+    shares[:, 0] = 0
+    return shares.max(0)
+
+
+def _hosts(place: Floats, wraps: Wraps) -> Floats:
     """For one image of places among the phases: 1 where the brighter of two reaches further in one piece, -1 where the
     darker does, and 0 where both reach as far."""
-    from scipy.ndimage import find_objects, label, maximum_filter
+    from scipy.ndimage import maximum_filter
 
     reaches = []
     for parity in (0, 1):
-        labels, _ = label(place.round() % 2 == parity)
-        extents = [
-            max((part.stop - part.start) / size for part, size in zip(box, place.shape, strict=True))
-            for box in find_objects(labels)
-        ]
-        reaches.append(maximum_filter(np.array([0, *extents])[labels], 5))
+        labels = label_parts(place.round() % 2 == parity, wraps)
+        reaches.append(maximum_filter(_extents(labels)[labels], 5, mode=filter_modes(wraps, "reflect")))
     return np.sign(reaches[1] - reaches[0]) * (1 - 2 * (np.floor(place) % 2))
 
 
@@ -101,6 +121,7 @@ class Blended(Whole):
         spacing: Spacing,
         refine: int = 1,
         painted: Sequence[str] = (),
+        wraps: Wraps = (),
     ) -> None:
         require_memory(
             _BYTES_PER_ELEMENT * math.prod(image.shape) * refine**image.ndim, "mixing the phases of its greys"
@@ -129,9 +150,9 @@ class Blended(Whole):
         self._sides = [self.segmentation._replace(labels=side) for side in (lower, upper)]
 
         place = place[None] if image.ndim == 3 else place
-        slopes = slopes_of(place, Grid.checked([size + 1 for size in place.shape[1:]], spacing))
+        slopes = slopes_of(place, Grid.checked([size + 1 for size in place.shape[1:]], spacing), wraps=wraps)
         normal = slopes / np.linalg.norm(slopes, axis=0).clip(min=1e-6 * np.abs(slopes).max() + 1e-300)
-        hosts = np.stack(list(map(_hosts, place)))
+        hosts = np.stack([_hosts(one, wraps or (False,) * image.ndim) for one in place])
         share_field, host, *normals = (
             refined(torch.from_numpy(field), refine) for field in (place % 1, hosts, *normal)
         )

@@ -7,6 +7,8 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from pixelfem.errors import PixelfemWarning
 from pixelfem.io.text import printable
 
@@ -23,12 +25,17 @@ _SPELLINGS = {
 }
 # Up to here, square dots are a screen's or a printer's, and say nothing about the specimen.
 _FINEST_PRINT_DPI = 1201
+# The cosine of the angle between two edges of a voxel.
+_MOST_SHEAR = 0.01
+# Of a pixel, in a scan whose slices really are one unit apart.
+_USUAL_WIDTHS = (0.1, 2.0)
 
 
 class Calibration(NamedTuple):
     steps: tuple[float, ...]  # along x, y and z
     unit: str
     source: str
+    doubt: str = ""  # why the distance between the slices may not be the true one
 
     def describe(self) -> str:
         size = " x ".join(f"{step:.6g}" for step in self.steps)
@@ -57,6 +64,29 @@ def calibrated(steps: Sequence[Any], units: Any, source: str) -> Calibration | N
     return Calibration(tuple(found), names[0], source) if len(found) > 1 else None
 
 
+def sizes_of_axes(axes: Any) -> list[float]:
+    """Returns the lengths of a voxel's edges, one in each row. It warns if they are not at right angles."""
+    sizes = np.linalg.norm(axes, axis=1)
+    if sizes.all() and np.abs(axes @ axes.T / np.outer(sizes, sizes) - np.eye(len(sizes))).max() > _MOST_SHEAR:
+        message = "the file's voxels are sheared, and are taken for boxes; resample it"
+        warnings.warn(message, PixelfemWarning, stacklevel=2)
+    return sizes.tolist()
+
+
+def for_volume(calibration: Calibration) -> Calibration:
+    """Returns it with three steps, and with its `doubt` if the third is assumed, or looks like a default."""
+    across, _, *depth = calibration.steps
+    if not depth:
+        doubt = "the file gives no distance between its slices, so that is taken for a pixel's width"
+        return Calibration(
+            (*calibration.steps, across), calibration.unit, f"{calibration.source}, with z assumed", doubt
+        )
+    if depth == [1] and not calibration.doubt and not _USUAL_WIDTHS[0] <= across <= _USUAL_WIDTHS[1]:
+        doubt = f"the distance between the file's slices is 1 beside pixels of {across:.6g}, and may be a default"
+        return calibration._replace(doubt=doubt)
+    return calibration
+
+
 def of_resolution(dots: Sequence[float], unit: str, source: str) -> Calibration | None:
     """From the pixels in one unit along x and y. Without a unit they give the pixel's shape alone."""
     if not all(0 < count < math.inf for count in dots):
@@ -83,10 +113,21 @@ def _of_imagej(facts: dict[str, Any], dots: list[float]) -> Calibration | None:
     unit = unit_named(facts.get("unit"))
     if not (unit or "spacing" in facts):
         return None
-    # ImageJ leaves out a spacing of one. tifffile, which poses as version 1.11a, leaves out what it was not told.
-    depth = facts.get("spacing", 1 if str(facts.get("ImageJ")) != "1.11a" and facts.get("images", 1) > 1 else None)
-    steps = [*(1 / count if count else 1 for count in dots), depth and abs(float(depth))]
-    return calibrated(steps, [unit, facts.get("yunit", unit), facts.get("zunit", unit)], "ImageJ's metadata")
+    steps = [1 / count if count else 1 for count in dots]
+    units = [unit, facts.get("yunit", unit), facts.get("zunit", unit)]
+    if "spacing" in facts:
+        return calibrated([*steps, abs(float(facts["spacing"]))], units, "ImageJ's metadata")
+    # ImageJ leaves out a spacing of one, which is also its default. tifffile, which poses as version 1.11a, leaves out
+    # what it was not told. And ImageJ keeps a printer's resolution as if it were the specimen's.
+    is_for_print = unit in ("inch", "cm") and of_resolution(dots, unit, "") is None
+    if str(facts.get("ImageJ")) == "1.11a" or facts.get("images", 1) == 1 or is_for_print:
+        return calibrated(steps, units, "ImageJ's metadata")
+    found = calibrated([*steps, 1], units, "ImageJ's metadata")
+    if found is None or set(found.steps) == {1}:
+        return found
+    return found._replace(
+        doubt=f"the file states no distance between its slices, so ImageJ's default of 1 {unit} is taken"
+    )
 
 
 def _dots(count: int, length: int) -> float:

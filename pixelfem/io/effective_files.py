@@ -21,7 +21,7 @@ from pixelfem.homogenisation.result import Effective
 from pixelfem.io import export
 from pixelfem.io.drawing import as_array, rows_of_sections, save_figure, show_field
 from pixelfem.io.quantities import length_of
-from pixelfem.io.text import printable
+from pixelfem.io.text import distinct, printable
 from pixelfem.io.vtk import hidden_outside, write_grid
 
 if TYPE_CHECKING:
@@ -49,6 +49,8 @@ def rows_of(result: Effective) -> Iterator[Row]:
     for key, table in by_direction.items():
         columns |= {f"{key}_{name}": column for name, column in zip(DIRECTIONS, table.T, strict=False)}
     columns |= result.engineering_constants | {"corner_contacts": result.corner_contacts, "imbalance": result.imbalance}
+    if (principal := result.principal) is not None:
+        columns |= {f"principal_value_{number}": column for number, column in enumerate(principal[0].T, 1)}
     if (expansion := result.expansion) is not None:
         columns |= {f"expansion_{name}": column for name, column in zip(names, expansion.T, strict=True)}
     shared: Row = {f"fraction_{label}": fraction for label, fraction in result.phases}
@@ -76,7 +78,7 @@ def _cell(value: Any) -> Any:
 def write_table(path: PathLike, rows: Sequence[Row]) -> None:
     """In UTF-8 with the mark that Excel needs. Text is quoted, so that no other separator splits it."""
     keys, text = list(dict.fromkeys(key for row in sorted(rows, key=len, reverse=True) for key in row)), io.StringIO()
-    lines: list[list[Any]] = [keys, *([row.get(key) for key in keys] for row in rows)]
+    lines: list[list[Any]] = [distinct(keys), *([row.get(key) for key in keys] for row in rows)]
     csv.writer(text, quoting=csv.QUOTE_NONNUMERIC).writerows(map(_cell, line) for line in lines)
     with atomic_write(path) as file:
         file.write(text.getvalue().encode("utf-8-sig"))

@@ -118,3 +118,5 @@ def refuse_overridden_loads(problem: Problem, loaded: dict[str, Table]) -> None:
             for other, region in problem.boundaries.items():
                 if not (nodes & ~region.held[:, component]).any():
                     raise InputError(f"conflicting conditions: {name!r} loads what {other!r} prescribes; remove one")
+    for label in problem._overridden:
+        raise InputError(f"conflicting conditions: {label} loads what other boundaries prescribe; remove it")

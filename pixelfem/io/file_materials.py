@@ -14,6 +14,7 @@ from pixelfem.materials.anisotropic import ENTRIES, AnisotropicDiffusion
 from pixelfem.materials.base import Material
 from pixelfem.materials.diffusion import Diffusion
 from pixelfem.materials.elastic import LinearElastic, NeoHookean
+from pixelfem.problem.free_strain import ThermalStrain
 
 # For a scalar field and for a solid: the keys of a material alone, and those that the whole body may have too.
 OWN_KEYS = {1: ("conductivity", *ENTRIES[3]), 2: ("young", "poisson", "lam", "mu", "expansion")}
@@ -37,7 +38,12 @@ class Materials:
                 default = 0
             elif key in ENTRIES[3] and "conductivity" in table:  # an isotropic phase beside one with a tensor
                 own = "conductivity"
-            return table.get(own, lambda one: is_finite(one) or is_point(one), "a number without quotes", default)
+            if isinstance(listed := table.entries.get(own), list) and not is_point(listed):
+                table.fail(
+                    f"{own} is {repr(listed)[:60]}; write one number, or a pair for a range of pixels. Each phase has "
+                    "a [[material]] table of its own, and { range = [low, high] } gives a family to sweep"
+                )
+            return table.get(own, lambda one: is_finite(one) or is_point(one), "a number", default)
 
         return [amount(table) for table in self.tables]
 
@@ -107,5 +113,5 @@ class Materials:
             for table in (self.top, *self.tables):
                 table.refuse(["expansion", "reference_temperature"], "has no effect unless the file has a temperature")
             return given
-        heated = field([table.number("expansion") for table in self.tables]) * rise()
-        return heated if given is None else heated + given
+        expansion = field([table.number("expansion") for table in self.tables])
+        return ThermalStrain(expansion, rise(), 0.0 if given is None else given)

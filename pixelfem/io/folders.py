@@ -1,29 +1,58 @@
-"""Volumes in several files: a folder or a pattern of slices, and a zip archive."""
+"""Volumes in several files: which files of a folder, a pattern or an archive hold the scan, and in what order."""
 
 import glob
 import re
-import shutil
-import tempfile
-import zipfile
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import replace
 from decimal import Decimal
-from itertools import pairwise
+from itertools import filterfalse, pairwise
 from pathlib import Path, PurePath
+from typing import NamedTuple
 
-from pixelfem._utils.files import about
-from pixelfem._utils.limits import require_memory
+from pixelfem._utils.files import about, require_readable
 from pixelfem.errors import InputError
+from pixelfem.io import signatures, skyscan
+from pixelfem.io.calibration import Calibration
 from pixelfem.io.pixels import Image
-from pixelfem.io.request import MAX_PAGES, Request
+from pixelfem.io.request import Request
 
 SLICE_SUFFIXES = (".tif", ".tiff", ".png", ".bmp", ".jpg", ".jpeg", ".pgm", ".ppm", ".pbm", ".pnm", ".npy")
-HEADER_SUFFIXES = (".mhd", ".mha", ".nhdr", ".nrrd", ".hdr", ".nii", ".h5", ".hdf5", ".hdf", ".nxs", ".npz")
+HEADER_SUFFIXES: tuple[str, ...] = (
+    ".mhd",
+    ".mha",
+    ".nhdr",
+    ".nrrd",
+    ".hdr",
+    ".nii",
+    ".h5",
+    ".hdf5",
+    ".hdf",
+    ".nxs",
+    ".npz",
+)
+HEADER_SUFFIXES += (".dream3d", ".vti", ".vtk", ".mrc", ".mrcs", ".mat", ".stk", ".lsm")
+DICOM_SUFFIXES = (".dcm", ".dicom", ".ima")
 RAW_SUFFIXES = (".raw", ".bin", ".vol", ".img")
-MAX_UNPACKED_BYTES = 1 << 35
-_WIDEST_VOXEL = 8
+_NOTE_SUFFIXES: tuple[str, ...] = (
+    ".txt",
+    ".log",
+    ".md",
+    ".rst",
+    ".pdf",
+    ".xml",
+    ".json",
+    ".yml",
+    ".yaml",
+    ".toml",
+    ".ini",
+    ".cfg",
+    ".csv",
+)
+_NOTE_SUFFIXES += (".html", ".htm", ".doc", ".docx", ".xls", ".xlsx", ".rtf", ".py", ".m", ".md5", ".sha256", ".info")
+_NOTE_NAMES = ("readme", "license", "licence", "dicomdir")
+_PREVIEW_SUFFIXES = (".png", ".jpg", ".bmp")
 
 
 def suffix_of(path: PurePath) -> str:
@@ -35,8 +64,30 @@ def is_pattern(path: Path) -> bool:
     return bool(re.search(r"[*?[]", str(path))) and not path.exists()
 
 
-def _is_hidden(path: PurePath) -> bool:
+def is_hidden(path: PurePath) -> bool:
+    """Whether an operating system left it there."""
     return path.name.startswith(".") or path.name.lower() == "thumbs.db" or "__MACOSX" in path.parts
+
+
+def is_note(path: PurePath) -> bool:
+    """Whether its name says that it holds no pixels."""
+    return suffix_of(path) in _NOTE_SUFFIXES or path.name.lower() in _NOTE_NAMES
+
+
+def companion(path: Path, suffix: str) -> Path | None:
+    """Returns the file of the same name with this suffix, in any case, and gzipped or not."""
+    stem = PurePath(path.name.lower().removesuffix(".gz")).stem
+    found = [one for one in path.parent.iterdir() if one.name.lower() in (stem + suffix, f"{stem}{suffix}.gz")]
+    # Where there are several, it is the one that is named most like the file.
+    found.sort(
+        key=lambda one: (
+            one.name[: len(stem)] != path.name[: len(stem)],
+            (one.suffix == ".gz") != (path.suffix == ".gz"),
+        )
+    )
+    for one in found[:1]:
+        require_readable(one)
+    return found[0] if found else None
 
 
 def template_of(path: PurePath) -> str:
@@ -73,44 +124,89 @@ def _in_order(files: list[Path]) -> list[Path]:
     return _by_number(files, "[0-9]+")
 
 
-def contents(files: Iterable[Path]) -> list[Path]:
-    """The one file that holds or heads a volume, or else the slices in order. Notes and a preview are left out."""
-    kinds: dict[str, list[Path]] = {}
-    for file in sorted(file for file in files if not _is_hidden(file)):
-        if (suffix := suffix_of(file)) in (*SLICE_SUFFIXES, *HEADER_SUFFIXES, *RAW_SUFFIXES):
-            kinds.setdefault(suffix.replace(".tiff", ".tif").replace(".jpeg", ".jpg"), []).append(file)
+class Contents(NamedTuple):
+    """The files that hold a scan."""
+
+    files: list[Path]  # one that holds or heads it, or else its slices: in order, unless they are DICOM
+    is_dicom: bool = False
+    calibration: Calibration | None = None  # from a log beside them
+
+
+def _kind_of(file: Path) -> str | None:
+    """One suffix for all spellings of a format, or None if it is not read. DICOM files often have no suffix."""
+    suffix = suffix_of(file)
+    if suffix in (*SLICE_SUFFIXES, *HEADER_SUFFIXES):
+        return {".tiff": ".tif", ".jpeg": ".jpg"}.get(suffix, suffix)
+    if suffix in DICOM_SUFFIXES or signatures.is_dicom(signatures.start_of(file)):
+        return ".dcm"
+    return suffix if suffix in RAW_SUFFIXES else None
+
+
+def _refuse_preview(pictures: list[Path], unread: list[Path]) -> None:
+    """A picture or a few beside larger files of an unknown kind are a preview of those."""
+    sizes = {file: file.stat().st_size for file in (*pictures, *unread)}
+    if not unread or (pictures and sum(sizes[file] for file in unread) <= sum(sizes[file] for file in pictures)):
+        return
+    largest = max(unread, key=sizes.__getitem__)
+    what = signatures.foreign_format(signatures.start_of(largest)) or "of no known format; name it to see what it needs"
+    beside = (
+        f"{pictures[0].name} may be a mere preview, and must be named on its own" if pictures else "it holds no slices"
+    )
+    raise InputError(f"{beside}. Its largest other file, {largest.name}, is {what}")
+
+
+def contents(files: Iterable[Path]) -> Contents:
+    """Notes and a preview are left out."""
+    files = sorted(file for file in files if not is_hidden(file))
+    kinds: dict[str | None, list[Path]] = {}
+    for file in filterfalse(is_note, files):
+        kinds.setdefault(_kind_of(file), []).append(file)
+    unread = kinds.pop(None, [])
+    pictures = [file for suffix, found in kinds.items() if suffix in SLICE_SUFFIXES for file in found]
+    slices, log = skyscan.slices_with_log((file for file in files if suffix_of(file) == ".log"), pictures)
+    if log:
+        slices = _in_order(slices)
+        return Contents(slices, calibration=log.calibration(slices))
+    if set(kinds) <= set(SLICE_SUFFIXES):
+        _refuse_preview(pictures, unread)
     if not kinds:
-        raise InputError(f"it holds no volume and no slices ({', '.join(SLICE_SUFFIXES)}); check the path")
+        raise InputError(f"it holds no volume and no slices ({', '.join(SLICE_SUFFIXES)} or DICOM); check the path")
+
     has_header = bool({".mhd", ".nhdr", ".hdr"} & set(kinds))
-    main = [
-        found
+    main = {
+        suffix: found
         for suffix, found in kinds.items()
-        if not (suffix in (".png", ".jpg", ".bmp") and len(found) == 1) and not (has_header and suffix in RAW_SUFFIXES)
-    ] or list(kinds.values())
-    if len(main) > 1 or (len(main[0]) > 1 and suffix_of(main[0][0]) not in SLICE_SUFFIXES):
-        first, second = (main[0][0], main[1][0]) if len(main) > 1 else main[0][:2]
+        if not (suffix in _PREVIEW_SUFFIXES and len(found) == 1) and not (has_header and suffix in RAW_SUFFIXES)
+    } or kinds
+    (suffix, chosen), *others = main.items()
+    if others or (len(chosen) > 1 and suffix not in (*SLICE_SUFFIXES, ".dcm")):
+        first, second = (chosen[0], others[0][1][0]) if others else chosen[:2]
         raise InputError(
             f"it holds several volumes or kinds of slice, such as {first.name} and {second.name}; name one file, or "
             "give a pattern in quotes"
         )
-    if len({file.name for file in main[0]}) < len(main[0]):
+    if suffix == ".dcm":
+        return Contents(chosen, is_dicom=True)
+    if len({file.name for file in chosen}) < len(chosen):
         raise InputError("it holds several folders of slices; name one")
-    return _in_order(main[0])
+    return Contents(_in_order(chosen))
 
 
 def files_of(path: Path) -> list[Path]:
-    """Of a folder or a pattern."""
+    """Of a folder, with its subfolders if it has a DICOMDIR; or of a pattern, with the logs beside its matches."""
     if path.is_dir():
-        return contents(file for file in path.iterdir() if file.is_file())
+        files = [file for file in path.iterdir() if file.is_file()]
+        is_dicom_disc = any(file.name.upper() == "DICOMDIR" for file in files)
+        return [file for file in path.rglob("*") if file.is_file()] if is_dicom_disc else files
     folder = glob.escape(str(path.parent)) if path.parent.is_dir() else str(path.parent)
     if not (matches := glob.glob(str(Path(folder, path.name)))):
         raise InputError("no file matches this pattern; check the path")
-    return contents(file for file in map(Path, matches) if file.is_file())
+    return [file for file in map(Path, {*matches, *glob.glob(str(Path(folder, "*.log")))}) if file.is_file()]
 
 
 def read_slices(files: list[Path], request: Request, read: Callable[[Path, Request], list[Image]]) -> list[Image]:
     chosen, images = request.pages(len(files), "slices"), []
-    single = replace(request, page=None, ndim=None, crop=(), bytes_per_pixel=lambda _: 0)
+    single = replace(request, page=None, ndim=None, crop=(), bytes_per_pixel=lambda _: 0, is_one_slice=True)
     first: Image | None = None
     for file in files[chosen.start : chosen.stop]:
         with about(file.name):
@@ -131,28 +227,3 @@ def read_slices(files: list[Path], request: Request, read: Callable[[Path, Reque
                 )
         images.append(request.cut(image))
     return images
-
-
-@contextmanager
-def unpacked(path: Path, request: Request) -> Iterator[list[Path]]:
-    """The `contents` of a zip archive, in a temporary folder. Its directory says beforehand how large they are."""
-    with zipfile.ZipFile(path) as archive, tempfile.TemporaryDirectory(prefix="pixelfem-") as folder:
-        members = [one for one in archive.infolist() if not (one.is_dir() or _is_hidden(PurePath(one.filename)))]
-        if len(members) > 2 * MAX_PAGES:
-            raise InputError(f"the archive is over the limit of {MAX_PAGES:,} slices; split it")
-        if any(member.flag_bits & 1 for member in members):
-            raise InputError("the archive is encrypted; unpack it first")
-        names = contents(Path(member.filename) for member in members)
-        if suffix_of(names[0]) not in (".mhd", ".nhdr", ".hdr"):  # whose data are in another file
-            wanted = set(names)
-            members = [member for member in members if Path(member.filename) in wanted]
-        size = sum(member.file_size for member in members)
-        if size > (room := min(MAX_UNPACKED_BYTES, shutil.disk_usage(folder).free)):
-            raise InputError(
-                f"the archive unpacks to {size / 1e9:.3g} GB, over the limit of {room / 1e9:.3g} GB; crop the volume"
-            )
-        if not request.crop and request.page in (None, "all"):
-            least = min(request.bytes_per_pixel(ndim) for ndim in (2, 3)) * size / _WIDEST_VOXEL
-            require_memory(least, f"the archive's {size / 1e9:.3g} GB of data")
-        places = {Path(member.filename): Path(archive.extract(member, folder)) for member in members}
-        yield [places[name] for name in names]

@@ -1,15 +1,17 @@
 """Guesses the phases of an image, and its background, for a problem file to start from."""
 
+import warnings
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from pixelfem.errors import InputError
+from pixelfem._utils.silence import silenced
+from pixelfem.errors import InputError, PixelfemWarning
 from pixelfem.io import appearance, blends, phases
 from pixelfem.io.phases import Selector
 from pixelfem.io.pixels import PALETTE_INDICES, Array, Image
-from pixelfem.io.thresholds import Threshold, class_name, cuts_of, valleys_of
+from pixelfem.io.thresholds import FEWEST_FOR_PEAKS, Threshold, class_name, cuts_of, otsu, valleys_of
 
 _MOST_LABELS = 256
 # Of white: on a transparent ground, levels that differ by less are one material's noise.
@@ -38,14 +40,32 @@ def _labels(image: Image, found: Array) -> Guess:
     return Guess(numbers if len(numbers) <= _MOST_LABELS else [[numbers[-2], numbers[0]], numbers[-1]])
 
 
+def _warn_of_one_peak(levels: Array, cut: float) -> None:
+    """Thin, blurred parts never reach their own grey, so that the threshold decides how thick they are."""
+    sample = levels.ravel()[:: 1 + levels.size // 1_000_003]
+    if (sample < cut).all() or (sample >= cut).all():
+        return
+    step = (sample[sample >= cut].mean() - sample[sample < cut].mean()) / 4
+    more, less = ((sample >= one).mean() for one in (cut - step, cut + step))
+    message = (
+        f"the histogram has no valley, so Otsu's threshold of {cut:g} is a guess: from {cut - step:.4g} to "
+        f"{cut + step:.4g} the bright share goes from {more:.1%} to {less:.1%}; look at `pixelfem segment`"
+    )
+    warnings.warn(message, PixelfemWarning, stacklevel=2)
+
+
 def _by_brightness(image: Image, opaque: Array) -> Guess:
+    """Otsu's method makes a class for each peak of the histogram, and at least two."""
     levels = appearance.grey_levels(image, as_shown=image.meaning == PALETTE_INDICES)
-    lowest, highest, valleys = levels[opaque].min(), levels[opaque].max(), valleys_of(levels, opaque)
-    is_whole = bool((levels == np.rint(levels)).all())
-    ends = [int(end) if is_whole else float(end) for end in (lowest, highest)]
-    cuts = [float(np.floor(cut) + 0.5 if is_whole else cut) for cut in valleys]
-    if len(cuts) < 2:
-        return Guess([ends[1], ends[0]], cuts[0] if cuts else appearance.middle_level(image))
+    visible = appearance.visible_levels(image)
+    is_whole = levels.dtype.kind != "f" or bool((levels == np.rint(levels)).all())
+    ends = [int(end) if is_whole else float(end) for end in (visible.min(), visible.max())]
+    peaks = 1 + len(valleys_of(levels, opaque))
+    cuts = [float(np.floor(cut) + 0.5 if is_whole else cut) for cut in otsu(visible, max(2, peaks))]
+    if peaks == 1 and visible.size >= FEWEST_FOR_PEAKS:
+        _warn_of_one_peak(visible, cuts[0])
+    if len(cuts) == 1:
+        return Guess([ends[1], ends[0]], cuts[0])
     starts = [
         ends[0],
         *(int(cut + 0.5) if is_whole else float(np.nextafter(levels.dtype.type(cut), np.inf)) for cut in cuts),
@@ -77,14 +97,14 @@ def _by_colour(image: Image, opaque: Array) -> Guess | None:
 
 
 def _of_volume(image: Image) -> Guess:
-    """A few slices tell the kind of image, and the whole tells the labels or the ends of the ranges."""
-    guess = guess_phases(replace(appearance.sample_of(image), ndim=2))
-    if guess.threshold is not None or not all(phases.is_number(one) or phases.is_range(one) for one in guess.selectors):
+    """A few slices tell the kind of image, and the whole tells the labels or the thresholds."""
+    with silenced():
+        guess = guess_phases(replace(appearance.sample_of(image), ndim=2))
+    if not all(phases.is_number(one) or phases.is_range(one) for one in guess.selectors):
         return guess
-    if not all(map(phases.is_range, guess.selectors)):
+    if guess.threshold is None and not all(map(phases.is_range, guess.selectors)):
         return _labels(image, np.unique(image.values))
-    guess.selectors[0][1], guess.selectors[-1][0] = image.values.max().item(), image.values.min().item()
-    return guess
+    return _by_brightness(image, appearance.opaque_pixels(image))
 
 
 def _by_threshold(image: Image, threshold: Threshold) -> Guess:

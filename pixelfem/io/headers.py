@@ -1,67 +1,31 @@
 """RAW files, and MetaImage and NRRD, which put a text header on the same plain run of numbers."""
 
-import bz2
-import gzip
-import io
 import math
 import os
 import re
 import warnings
-import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 
 from pixelfem._utils.files import about, require_readable
 from pixelfem.errors import InputError, PixelfemWarning
-from pixelfem.io.calibration import calibrated
+from pixelfem.io import streams
+from pixelfem.io.axes import by_labels, letters_of
+from pixelfem.io.calibration import Calibration, calibrated, sizes_of_axes
 from pixelfem.io.request import Request
-from pixelfem.io.stored import Stored, Window, in_stream, require_length
+from pixelfem.io.stored import Stored, Window
 from pixelfem.io.text import MAX_ARRAY_BYTES, decoded
 
-_MOST_HEADER_BYTES, _CHUNK = 1 << 22, 1 << 20
+_MOST_HEADER_BYTES = 1 << 22
+_WIDEST_DTYPE = 8
 _META_TYPES = {"char": "i1", "short": "i2", "int": "i4", "long": "i4", "long_long": "i8", "float": "f4", "double": "f8"}
 _NRRD_TYPES = {"char": "i1", "short": "i2", "int": "i4", "longlong": "i8", "float": "f4", "double": "f8"}
 _NRRD_TYPES |= {f"int{8 * size}": f"i{size}" for size in (1, 2, 4, 8)}
 _SPATIAL_KINDS = ("domain", "space", "???", "none")
 _BYTE_ORDERS = {">": "be|big|big-?endian|msb", "<": "le|little|little-?endian|lsb"}
-
-
-class _Inflated(io.RawIOBase):
-    """A zlib or gzip stream, read forwards."""
-
-    def __init__(self, file: IO[bytes]) -> None:
-        self._file, self._inflater = file, zlib.decompressobj(zlib.MAX_WBITS | 32)
-
-    def read(self, size: int = -1) -> bytes:
-        parts: list[bytes] = []
-        while size and not self._inflater.eof:
-            content = self._inflater.unconsumed_tail or self._file.read(_CHUNK)
-            parts.append(self._inflater.decompress(content, max(size, 0)))
-            size -= len(parts[-1])
-            if not (content or parts[-1]):
-                raise EOFError("the compressed data end too soon")
-        return b"".join(parts)
-
-    def seek(self, offset: int, whence: int = 0) -> int:
-        """From the start, once."""
-        for position in range(0, offset, _CHUNK):
-            self.read(min(_CHUNK, offset - position))
-        return offset
-
-
-@contextmanager
-def _opened(path: Path, start: int, encoding: str) -> Iterator[Any]:
-    with path.open("rb") as file:
-        file.seek(start)
-        if encoding == "bzip2":  # it would seek back to the file's start, and not to the stream's
-            yield bz2.BZ2File(io.BytesIO(file.read()))
-        else:
-            yield _Inflated(file) if encoding == "zlib" else gzip.GzipFile(fileobj=file)
 
 
 def _as_text(path: Path, start: int, shape: tuple[int, ...], dtype: np.dtype, window: Window) -> Any:
@@ -74,21 +38,9 @@ def _as_text(path: Path, start: int, shape: tuple[int, ...], dtype: np.dtype, wi
 
 
 def _payload(path: Path, start: int, skip: int, encoding: str, shape: tuple[int, ...], dtype: np.dtype) -> Stored:
-    """The numbers lie `skip` bytes into what follows `start`, or with a skip of -1 at its end."""
-    if min(shape) < 1:
-        raise InputError(f"the header gives the sizes {list(shape[::-1])}; correct it")
-    if encoding == "text":
+    if encoding == "text" and min(shape) > 0:
         return Stored(shape, dtype, partial(_as_text, path, start, shape, dtype))
-    if encoding != "raw":
-        return Stored(shape, dtype, in_stream(partial(_opened, path, start, encoding), max(skip, 0), shape, dtype))
-    length, needed = path.stat().st_size - start - max(skip, 0), math.prod(shape) * dtype.itemsize
-    require_length(length, shape, dtype, "the data file" if not start else "the file")
-    if skip >= 0 and length > needed + 2:  # an editor may have added a line end
-        raise InputError(
-            f"the header describes {needed:,} bytes of data, and there are {length:,}; correct its sizes or its type"
-        )
-    start += length - needed if skip < 0 else skip
-    return Stored(shape, dtype, in_stream(lambda: path.open("rb"), start, shape, dtype))
+    return streams.payload(path, start, skip, encoding, shape, dtype)
 
 
 def _raw_dtype(given: Any) -> np.dtype:
@@ -114,6 +66,16 @@ def _raw_dtype(given: Any) -> np.dtype:
     return dtype.newbyteorder(order) if isinstance(given, str) else dtype
 
 
+def _unpacked_length(path: Path, expected: int) -> int:
+    """A gzip file ends in the length of its last member, but for multiples of 4 GB. If that will not do, it counts."""
+    with path.open("rb") as file:
+        file.seek(-4, os.SEEK_END)
+        if int.from_bytes(file.read(), "little") == expected % 2**32:
+            return expected
+    with streams.opened(path, encoding="zlib") as stream:
+        return streams.skip(stream, _WIDEST_DTYPE * expected + 1)
+
+
 def read_raw(path: Path, request: Request) -> Stored:
     length = path.stat().st_size
     if request.shape is None:
@@ -121,11 +83,10 @@ def read_raw(path: Path, request: Request) -> Stored:
         hint = f"; {side},{side},{side} of uint8 would fit" if side**3 == length else ""
         raise InputError(f"a RAW file has no header, so give its shape and dtype (--shape D,H,W --dtype uint8){hint}")
     shape, dtype = request.shape, _raw_dtype("uint8" if request.dtype is None else request.dtype)
-    if path.suffix.lower() == ".gz":
-        with path.open("rb") as file:  # its trailer has the length, but for multiples of 4 GB
-            file.seek(-4, os.SEEK_END)
-            length = int.from_bytes(file.read(), "little") + (math.prod(shape) * dtype.itemsize >> 32 << 32)
-    if length != (needed := math.prod(shape) * dtype.itemsize):
+    needed, encoding = math.prod(shape) * dtype.itemsize, streams.encoding_of(path)
+    if encoding != "raw":
+        length = _unpacked_length(path, needed)
+    if length != needed:
         each, rest = divmod(length, math.prod(shape))
         layers, left = divmod(length, needed // shape[0])
         hint = f" That would fit a dtype of {8 * each} bits." if each in (1, 2, 4, 8) and not rest else ""
@@ -134,7 +95,7 @@ def read_raw(path: Path, request: Request) -> Stored:
             f"the file's length is {length:,} bytes, but {' x '.join(map(str, shape))} values of {dtype.name} take "
             f"{needed:,}; check the shape and the dtype.{hint}"
         )
-    return _payload(path, 0, 0, "gzip" if path.suffix.lower() == ".gz" else "raw", shape, dtype)
+    return _payload(path, 0, 0, encoding, shape, dtype)
 
 
 def _header(path: Path, last: str) -> tuple[list[str], int]:
@@ -175,24 +136,32 @@ def read_metaimage(path: Path, request: Request) -> Stored:
     if missing := [key for key in ("DimSize", "ElementType", "ElementDataFile") if not facts.get(key.lower())]:
         raise InputError(f"the MetaImage header has no {missing[0]}; add it, or export the volume again")
 
-    def is_set(*keys: str) -> bool:
-        return any(facts.get(key, "").lower() in ("true", "t", "1") for key in keys)
+    def is_set(key: str) -> bool:
+        return facts.get(key, "").lower() in ("true", "t", "1")
 
     kind = re.fullmatch("met_(u?)(.*?)(_array)?", facts["elementtype"].lower())
     if not kind or kind[2] not in _META_TYPES:
         raise InputError(f"the ElementType {facts['elementtype'][:40]!r} is no kind of real number; convert the volume")
     if (channels := facts.get("elementnumberofchannels", "1")) != "1":
         raise InputError(f"the file has {channels[:9]} channels; save one of them")
-    order = ">" if is_set("binarydatabyteordermsb", "elementbyteordermsb") else "<"
+    order = (
+        ">" if is_set("binarydatabyteordermsb" if "binarydatabyteordermsb" in facts else "elementbyteordermsb") else "<"
+    )
     dtype = np.dtype(order + _META_TYPES[kind[2]].replace("i", kind[1] or "i"))
-    shape = tuple(int(size) for size in _numbers(facts["dimsize"], "DimSize"))[::-1]
+    sizes = [int(size) for size in _numbers(facts["dimsize"], "DimSize")]
+    if extra := [size for size in sizes[3:] if size != 1]:
+        raise InputError(f"the file has a time or channel axis of {extra[0]} volumes; save one of them")
+    shape = tuple(sizes[:3][::-1])
     is_binary = "binarydata" not in facts or is_set("binarydata")
     encoding = "zlib" if is_set("compresseddata") else "raw" if is_binary else "text"
     skip, name = int(facts.get("headersize", 0)), facts["elementdatafile"]
     source, start = (path, end) if name.lower() == "local" else (_data_file(path, name), 0)
     start, skip = (start, skip) if encoding == "raw" and (skip < 0 or not start) else (max(start, skip), 0)
     steps = _numbers(facts.get("elementspacing", facts.get("elementsize", "")), "ElementSpacing")[:3]
-    calibration = calibrated(steps, facts.get("distanceunits"), "the MetaImage header")
+    axes = _numbers(facts.get("transformmatrix", ""), "TransformMatrix")
+    if len(axes) == len(sizes) ** 2:
+        sizes_of_axes(np.reshape(axes, (len(sizes), -1))[:3, :3])
+    calibration = calibrated(np.abs(steps).tolist(), facts.get("distanceunits"), "the MetaImage header")
     return _payload(source, start, skip, encoding, shape, dtype)._replace(calibration=calibration)
 
 
@@ -209,17 +178,49 @@ def _nrrd_fields(lines: list[str]) -> dict[str, Any]:
     return {key.replace(" ", ""): value for key, value in nrrd.read_header(plain).items()}
 
 
-def _nrrd_steps(facts: dict[str, Any]) -> list[float]:
-    if "spacedirections" not in facts:
-        steps = zip(facts.get("spacings", []), facts["sizes"], strict=False)
-        return [abs(step) for step, size in steps if size > 1 or not math.isnan(step)]
-    vectors = np.array([row for row in facts["spacedirections"] if row is not None and not np.isnan(row).any()])
-    sizes = np.linalg.norm(vectors, axis=1)
-    if sizes.all() and np.abs(vectors @ vectors.T / np.outer(sizes, sizes) - np.eye(len(sizes))).max() > 0.01:
-        warnings.warn(
-            "the file's voxels are sheared, and are taken for boxes; resample it", PixelfemWarning, stacklevel=2
-        )
-    return sizes.tolist()
+def _nrrd_axes(facts: dict[str, Any]) -> dict[str, int]:
+    """Returns which of the header's axes are x, y and z. Any other has a size of one, or is refused."""
+    sizes = [int(size) for size in facts["sizes"]]
+    is_spatial = [kind in _SPATIAL_KINDS for kind in facts.get("kinds", ["domain"] * len(sizes))]
+    for axis, row in enumerate(facts.get("spacedirections", [])):
+        is_spatial[axis] &= row is not None and not np.isnan(row).any()
+    if letters := letters_of(facts.get("labels", [])):
+        is_spatial = [letter in "xyz" for letter in letters]
+    axes = [axis for axis in range(len(sizes)) if is_spatial[axis]]
+    # Of too many, one of size one goes: first one without a spacing, then a last one, and then the first such.
+    steps = list(facts.get("spacings", np.ones(len(sizes))))
+    spare = sorted(
+        (axis for axis in axes if sizes[axis] == 1), key=lambda axis: (not math.isnan(steps[axis]), axis < 3)
+    )
+    if spare[:1] in ([1], [2]) and len(axes) > 3 and not math.isnan(steps[spare[0]]):
+        spare = []  # a single slice, beside a fourth axis
+    axes = [axis for axis in axes if axis not in spare[: max(len(axes) - 3, 0)]][:3]
+    for axis, size in enumerate(sizes):
+        if axis not in axes and size != 1:
+            kind = f"of the kind {facts['kinds'][axis]} and size" if "kinds" in facts else "of size"
+            raise InputError(f"the file has a time or channel axis, {kind} {size}; save one volume of it")
+    return {letters[axis] if letters else letter: axis for letter, axis in zip("xyz", axes, strict=False)}
+
+
+def _nrrd_calibration(facts: dict[str, Any], axes: list[int]) -> Calibration | None:
+    """For the axes that are x, y and z."""
+    if "spacedirections" in facts:
+        steps = sizes_of_axes(np.array([facts["spacedirections"][axis] for axis in axes]))
+        units = facts.get("spaceunits", [])
+    else:
+        steps = [abs(facts["spacings"][axis]) for axis in axes if axis < len(facts.get("spacings", []))]
+        units = [facts["units"][axis] for axis in axes if axis < len(facts.get("units", []))]
+    return calibrated(steps, [unit for unit in units if unit] or "", "the NRRD header")
+
+
+def _nrrd_byte_order(facts: dict[str, Any], matters: bool) -> str:
+    stated = facts.get("endian", "").strip()
+    order = next((sign for sign, words in _BYTE_ORDERS.items() if re.fullmatch(words, stated.replace(" ", "-"))), None)
+    if order is None and matters:
+        cause = f"the byte order {stated[:20]!r}" if stated else "no byte order"
+        message = f"the NRRD header gives {cause}, so little-endian is assumed; add 'endian: little' or 'endian: big'"
+        warnings.warn(message, PixelfemWarning, stacklevel=2)
+    return order or "<"
 
 
 def read_nrrd(path: Path, request: Request) -> Stored:
@@ -229,11 +230,7 @@ def read_nrrd(path: Path, request: Request) -> Stored:
     facts = _nrrd_fields(lines)
     if missing := [key for key in ("type", "sizes", "encoding") if key not in facts]:
         raise InputError(f"the NRRD header has no {missing[0]}; add it, or export the volume again")
-    for kind, size in zip(facts.get("kinds", []), facts["sizes"], strict=False):
-        if kind not in _SPATIAL_KINDS and size > 1:
-            raise InputError(
-                f"the file has a time or channel axis, of the kind {kind} and size {size}; save one volume of it"
-            )
+    axes = _nrrd_axes(facts)
     kind = re.fullmatch("(unsigned|signed|u)?(.*?)(?:(?<=short)int|(?<=long)int|_t)?", facts["type"].replace(" ", ""))
     encodings = {"raw": "raw", "gz": "zlib", "gzip": "zlib", "bz2": "bzip2", "bzip2": "bzip2"}
     encoding = (encodings | dict.fromkeys(("ascii", "text", "txt"), "text")).get(facts["encoding"])
@@ -242,12 +239,13 @@ def read_nrrd(path: Path, request: Request) -> Stored:
             f"data of type {facts['type'][:40]} in {facts['encoding'][:40]} are not supported; convert them"
         )
     code = _NRRD_TYPES[kind[2]].replace("i", "u" if kind[1] in ("u", "unsigned") else "i")
-    dtype = np.dtype((">" if facts.get("endian") == "big" else "<") + code)
+    dtype = np.dtype(_nrrd_byte_order(facts, matters=code[1] != "1" and encoding != "text") + code)
     source, start = (_data_file(path, facts["datafile"]), 0) if "datafile" in facts else (path, end)
     with source.open("rb") as file:
         file.seek(start)
         start += sum(len(line) for _, line in zip(range(facts.get("lineskip", 0)), file, strict=False))
-    units = [unit for unit in facts.get("spaceunits", facts.get("units", [])) if unit]
-    calibration = calibrated(_nrrd_steps(facts)[:3], units or "", "the NRRD header")
-    shape = tuple(int(size) for size in facts["sizes"])[::-1]
-    return _payload(source, start, facts.get("byteskip", 0), encoding, shape, dtype)._replace(calibration=calibration)
+    letters = "".join(sorted(axes, key=lambda letter: -axes[letter]))
+    shape = tuple(int(facts["sizes"][axes[letter]]) for letter in letters)
+    stored = _payload(source, start, facts.get("byteskip", 0), encoding, shape, dtype)
+    stored = stored._replace(calibration=_nrrd_calibration(facts, [axes[letter] for letter in sorted(axes)]))
+    return by_labels(stored, letters, request) if len(letters) > 1 else stored

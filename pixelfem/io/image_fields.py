@@ -1,6 +1,7 @@
 """Element fields and nodes from an image. One pixel is one element, or several if it is refined."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,12 +15,26 @@ from pixelfem.io.images import read_image, read_scan
 from pixelfem.io.phases import Segmentation, Selector, is_colour, is_number, is_range, segment
 from pixelfem.io.pixels import Array, Image, Page
 from pixelfem.io.thresholds import Threshold
+from pixelfem.io.value_scale import in_meant_numbers
 
 
 def checked_refinement(refine: Any) -> int:
     if not isinstance(refine, int) or isinstance(refine, bool) or refine < 1:
         raise InputError(f"refine is {refine!r}; pass the number of elements along a pixel, 1 or more")
     return refine
+
+
+def _what_is_wrong_with(amount: Any) -> str:
+    """For an amount that is no number, and no pair for a range."""
+    if callable(amount):
+        return (
+            "a function; give it a number, or a range of levels and a pair to interpolate between. For any other map, "
+            "apply it to the values from read_image or read_volume, and pass the field in a material"
+        )
+    if not is_range(amount):
+        return f"{repr(amount)[:60]}; give it one number. For several moduli, make one call for each"
+    may_be_one_number = all(isinstance(part, int) for part in amount) and amount[1] >= 0
+    return f"{amount!r}; only a range takes a pair" + (". Is that a decimal comma?" if may_be_one_number else "")
 
 
 def field_of(segmentation: Segmentation, selectors: Sequence[Selector], amounts: Sequence[Any]) -> Tensor:
@@ -37,7 +52,7 @@ def field_of(segmentation: Segmentation, selectors: Sequence[Selector], amounts:
         if isinstance(amount, float):
             raise InputError(f"phase {selector!r} has {amount}; give it a number")
         if not (is_range(amount) and is_range(selector) and np.isfinite(selector).all() and selector[0] < selector[1]):
-            raise InputError(f"phase {selector!r} has {amount!r}; only a range takes a pair. Is that a decimal comma?")
+            raise InputError(f"phase {selector!r} has {_what_is_wrong_with(amount)}")
         within: Array = segmentation.labels == index
         field[within] = np.interp(segmentation.levels[within], selector, amount)
     return torch.from_numpy(field[None] if segmentation.ndim == 3 else field)
@@ -85,7 +100,8 @@ def map_phases(
         [[[0.0, 2.5], [2.5, 2.5]]]
     """
     ndim = image.ndim if isinstance(image, Image) else 2
-    segmentation = segment(read_scan(image, page, ndim=ndim, channel=channel), list(phases), threshold)
+    scan = read_scan(image, page, ndim=ndim, channel=channel, is_size_given=True)
+    segmentation = segment(in_meant_numbers(scan, list(phases), threshold), list(phases), threshold)
     return refined(field_of(segmentation, list(phases), list(phases.values())), checked_refinement(refine))
 
 
@@ -107,12 +123,11 @@ def painted_nodes(image: Any, colour: str, *, page: Page = None, refine: int = 1
     """
     if not (is_colour(colour) or colour == "transparent"):
         raise InputError(f"{colour!r} is no colour; write it as '#rrggbb'")
-    return corners_of(painted_pixels(read_image(image, page, channel=channel), colour), colour, refine)
+    pixels = painted_pixels(read_image(image, page, channel=channel), colour)
+    return corners_of(pixels, colour, partial(refined, factor=checked_refinement(refine)))
 
 
-def corners_of(pixels: Array, colour: str, refine: int, ndim: int = 2) -> Tensor:
+def corners_of(pixels: Array, colour: str, on_elements: Callable[[Tensor], Tensor], ndim: int = 2) -> Tensor:
     if not pixels.any():
         raise InputError(f"no pixel has the colour {colour}; paint with exactly that colour")
-    return sum_to_nodes(
-        refined(torch.from_numpy(pixels[None] if ndim == 3 else pixels), checked_refinement(refine)), ndim
-    )
+    return sum_to_nodes(on_elements(torch.from_numpy(pixels[None] if ndim == 3 else pixels)), ndim)

@@ -1,10 +1,8 @@
-"""Reads images and volumes with the numbers that they store, before any palette, scaling or inversion."""
+"""Reads images and volumes with the numbers that they store or stand for, before any palette or inversion."""
 
 import os
-import re
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,29 +11,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pixelfem._utils.files import about, require_readable
+from pixelfem._utils.files import about
 from pixelfem._utils.tensors import to_numpy
 from pixelfem.errors import InputError, PixelfemWarning
-from pixelfem.io import containers, folders, headers
-from pixelfem.io.arrays import read_npy
-from pixelfem.io.bitmaps import read_netpbm, read_with_pillow
-from pixelfem.io.pixels import Image, Page, rearranged
+from pixelfem.io.calibration import for_volume
+from pixelfem.io.formats import failures_named, read_pages
+from pixelfem.io.pixels import MIN_IS_WHITE, PALETTE_INDICES, Image, Page, rearranged
 from pixelfem.io.request import Request, checked_crop, checked_shape
 from pixelfem.io.stored import Stored, images_of
-from pixelfem.io.text import read_text_array
-from pixelfem.io.tiff import read_tiff
 
-MAX_FILE_BYTES = 1 << 33
-TEXT_SUFFIXES = (".txt", ".csv", ".tsv", ".dat", ".asc")
 _BYTES_PER_PIXEL, _BYTES_PER_VOXEL = 24, 8
-_PILLOW_FORMATS = {b"\x89P": "PNG", b"\xff\xd8": "JPEG", b"BM": "BMP"}
-_BY_SUFFIX: dict[str, Callable[[Path, Request], Stored]] = {
-    **dict.fromkeys((".mhd", ".mha"), headers.read_metaimage),
-    **dict.fromkeys((".nrrd", ".nhdr"), headers.read_nrrd),
-    **dict.fromkeys((".nii", ".hdr"), containers.read_nifti),
-    **dict.fromkeys((".h5", ".hdf5", ".hdf", ".nxs"), containers.read_hdf5),
-}
-_BY_START = {b"NRRD": headers.read_nrrd, b"\x89HDF": containers.read_hdf5}
 
 
 def _in_one_palette(pages: list[Image]) -> list[Image]:
@@ -48,8 +33,21 @@ def _in_one_palette(pages: list[Image]) -> list[Image]:
     return [replace(page, values=colours, **facts) for page, colours in zip(pages, shown, strict=True)]
 
 
+def _in_one_polarity(pages: list[Image]) -> list[Image]:
+    """A value is the stored number, whichever way a page is to be shown."""
+    plain = [page for page in pages if page.meaning != MIN_IS_WHITE]
+    if len(plain) in (0, len(pages)) or plain[0].meaning == PALETTE_INDICES:
+        return pages
+    message = (
+        "some pages are min-is-white and others min-is-black; their stored numbers are taken, and none is inverted"
+    )
+    warnings.warn(message, PixelfemWarning, stacklevel=2)
+    shown: dict[str, Any] = {"meaning": plain[0].meaning, "palette": plain[0].palette}
+    return [replace(page, **shown) if page.meaning == MIN_IS_WHITE else page for page in pages]
+
+
 def _joined(pages: list[Image]) -> Image:
-    first = (pages := _in_one_palette(pages))[0]
+    first = (pages := _in_one_palette(_in_one_polarity(pages)))[0]
     for index, page in enumerate(pages):
         if (page.values.shape, page.white, page.meaning) != (first.values.shape, first.white, first.meaning):
             raise InputError(f"page {index} differs from the first in its size or kind; choose one page")
@@ -68,91 +66,15 @@ def _joined(pages: list[Image]) -> Image:
     return replace(first, values=values, opaque=opaque, meaning=meaning)
 
 
-def _in_dimension(image: Image, ndim: int) -> Image:
+def _in_dimension(image: Image, ndim: int, is_size_given: bool) -> Image:
     """With a step for each of its directions."""
     if calibration := image.calibration:
-        if len(steps := calibration.steps) < ndim:
-            message = "the file gives no distance between its slices; unless that is a pixel's width, give the size"
-            warnings.warn(message, PixelfemWarning, stacklevel=4)
-            calibration = calibration._replace(source=f"{calibration.source}, with z assumed")
-        calibration = calibration._replace(steps=(*steps, steps[0])[:ndim])
+        calibration = (
+            for_volume(calibration) if ndim == 3 else calibration._replace(steps=calibration.steps[:2], doubt="")
+        )
+        if calibration.doubt and not is_size_given:
+            warnings.warn(f"{calibration.doubt}; if it is another, give the voxel size", PixelfemWarning, stacklevel=4)
     return replace(image, ndim=ndim, calibration=calibration)
-
-
-@contextmanager
-def _damage_named() -> Iterator[None]:
-    """The decoders raise all kinds of error for a damaged file."""
-    try:
-        with warnings.catch_warnings(action="ignore", record=True) as said:
-            warnings.simplefilter("always", PixelfemWarning)
-            yield
-    except (InputError, MemoryError, ImportError):
-        raise
-    except Exception as error:
-        cause = " ".join(str(error).split())[:120] or type(error).__name__
-        raise InputError(f"the image is truncated or damaged ({cause}); copy or export it again") from None
-    for warning in said or ():
-        warnings.warn(warning.message, stacklevel=5)
-
-
-def _stored(path: Path, start: bytes, request: Request) -> Stored:
-    suffix = folders.suffix_of(path)
-    if reader := _BY_START.get(start) or _BY_SUFFIX.get(suffix):
-        return reader(path, request)
-    if suffix == ".npz" and start.startswith(b"PK"):
-        return containers.read_npz(path, request)
-    if start == b"\x93NUM" or suffix in (".npy", ".npz"):
-        return Stored.of(read_npy(path, mapped_from=2))
-    if path.suffix.lower() in TEXT_SUFFIXES:
-        return Stored.of(read_text_array(path))
-    raise InputError(
-        "this is not a PNG, TIFF, BMP, JPEG, PGM, PPM, NRRD, MetaImage, NIfTI, HDF5, .npy, .npz or zip file, nor a "
-        f"text array ({', '.join(TEXT_SUFFIXES)}); convert it, or give the shape and dtype of a RAW file"
-    )
-
-
-def _pages_of_file(path: Path, request: Request) -> list[Image]:
-    require_readable(path)
-    with path.open("rb") as file:
-        start = file.read(4)
-    suffix, is_tiff = folders.suffix_of(path), start in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
-    has_header = suffix in (*folders.SLICE_SUFFIXES, *folders.HEADER_SUFFIXES)
-    if has_header and (request.shape or request.dtype is not None):
-        raise InputError("shape and dtype are for a RAW file, and this one has a header; leave them out")
-    if request.dataset is not None and not (
-        suffix == ".npz" or containers.read_hdf5 in (_BY_START.get(start), _BY_SUFFIX.get(suffix))
-    ):
-        raise InputError("dataset is for an HDF5 or .npz file; leave it out")
-    if suffix == ".img" and not request.shape and path.with_suffix(".hdr").exists():
-        return _pages_of_file(path.with_suffix(".hdr"), request)
-    if request.shape or suffix in folders.RAW_SUFFIXES:
-        return images_of(headers.read_raw(path, request), request)
-    if is_tiff:
-        return read_tiff(path, request)
-    is_text = suffix in TEXT_SUFFIXES  # whose title may start like a bitmap
-    is_netpbm = re.match(rb"P[1-6][\s#]", start) and not is_text
-    if not is_netpbm and (start[:2] not in _PILLOW_FORMATS or (is_text and start.startswith(b"BM"))):
-        return images_of(_stored(path, start, request), request)
-    if path.stat().st_size > MAX_FILE_BYTES:
-        raise InputError(f"the file is over the limit of {MAX_FILE_BYTES >> 30} GB; split it")
-    pages = read_netpbm(path, request) if is_netpbm else read_with_pillow(path, request, _PILLOW_FORMATS[start[:2]])
-    return [request.cut(page) for page in pages]
-
-
-def _pages(path: Path, request: Request) -> list[Image]:
-    def of_files(files: list[Path]) -> list[Image]:
-        if len(files) > 1:
-            return folders.read_slices(files, request, _pages_of_file)
-        with about(files[0].name):
-            return _pages_of_file(files[0], request)
-
-    if path.is_dir() or folders.is_pattern(path):
-        return of_files(folders.files_of(path))
-    if path.suffix.lower() != ".zip":
-        return _pages_of_file(path, request)
-    require_readable(path)
-    with folders.unpacked(path, request) as files:
-        return [rearranged(page, np.array) for page in of_files(files)]  # none may stay mapped
 
 
 def read_scan(
@@ -166,8 +88,10 @@ def read_scan(
     shape: Any = None,
     dtype: Any = None,
     dataset: str | None = None,
+    is_size_given: bool = False,
 ) -> Image:
-    """An image or a volume. Without `ndim` or a page, several slices are a volume."""
+    """An image or a volume. Without `ndim` or a page, several slices are a volume. If the user has given a size, it
+    does not matter whether the file's is in doubt."""
     if not (channel is None or (isinstance(channel, int) and not isinstance(channel, bool))):
         raise InputError(f"channel is {channel!r}; pass a number from 0")
     if not (page in (None, "all") or (isinstance(page, int) and not isinstance(page, bool))):
@@ -177,9 +101,9 @@ def read_scan(
     shape = None if shape is None else checked_shape(shape)
     request = Request(page, bytes_per_pixel, channel, ndim, checked_crop(crop), shape, dtype, dataset)
     if isinstance(source, str | os.PathLike):
-        with about(source), _damage_named():
-            image = _joined(_pages(Path(source), request))
-        return _in_dimension(image, request.ndim_of(len(image.values)))
+        with about(source), failures_named():
+            image = _joined(read_pages(Path(source), request))
+        return _in_dimension(image, request.ndim_of(len(image.values)), is_size_given)
     if any(option is not None for option in (shape, dtype, dataset)):
         raise InputError("shape, dtype and dataset are for a file, and this is an array; leave them out")
     if isinstance(source, Image):
@@ -188,11 +112,15 @@ def read_scan(
         ndim = ndim or (2 if page else source.ndim)
         request = replace(request, ndim=ndim, page=None if ndim == 3 else "all")
         pages = request.pages(len(source.values))
-        return _in_dimension(request.cut(rearranged(source, lambda array: array[pages.start : pages.stop])), ndim)
+        return _in_dimension(
+            request.cut(rearranged(source, lambda array: array[pages.start : pages.stop])),
+            ndim,
+            is_size_given or source.ndim == 3,
+        )
     if isinstance(source, Tensor):
         source = to_numpy(source.float() if source.dtype == torch.bfloat16 else source)
     image = _joined(images_of(Stored.of(np.asarray(source)), request))
-    return _in_dimension(image, request.ndim_of(len(image.values)))
+    return _in_dimension(image, request.ndim_of(len(image.values)), is_size_given)
 
 
 def read_image(
@@ -226,15 +154,17 @@ def read_volume(
 ) -> Image:
     """Reads the numbers that a volume stores, and the size of its voxels.
 
+    Where ImageJ, DICOM or NIfTI say what the stored numbers stand for, it returns those values, and `meaning` says so.
+
     Args:
-        source: a TIFF stack; a RAW, NRRD, MetaImage, NIfTI, HDF5, .npy or .npz file; a folder or a pattern of slices; a
-            zip archive of one of those; or an array or a tensor.
+        source: a TIFF stack; a RAW, DICOM, NRRD, MetaImage, NIfTI, MRC, VTK, HDF5, MATLAB, .npy or .npz file; a folder
+            or a pattern of slices, or of a DICOM series; a zip archive of one of those; or an array or a tensor.
         crop: the slices, rows and columns to keep, as slices, as pairs or as text such as "0:64,:,10:-10". The rest is
-            never held in memory.
+            never held in memory, except from VTK files and older MATLAB ones.
         shape: of a RAW file: (D, H, W).
         dtype: of a RAW file, such as "uint16", which is little-endian, or ">u2". By default uint8.
-        dataset: the name of the array, in an HDF5 or .npz file that has several.
-        channel: of a TIFF that has several.
+        dataset: the name of the array in a file that has several, or the number or description of a DICOM series.
+        channel: of a file that has several.
 
     Returns:
         An `Image`, whose `values` are [D, H, W], and whose `spacing` is (hx, hy, hz) or None.

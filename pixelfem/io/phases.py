@@ -30,7 +30,15 @@ from pixelfem.io.appearance import (
     strays,
 )
 from pixelfem.io.pixels import PALETTE_INDICES, Array, Image
-from pixelfem.io.thresholds import Threshold, class_number, count_peaks, cuts_of, is_class, share_of_specks
+from pixelfem.io.thresholds import (
+    NEXT_TO_NOTHING,
+    Threshold,
+    class_number,
+    count_peaks,
+    cuts_of,
+    is_class,
+    share_of_specks,
+)
 
 # A value, a range [low, high], "#rrggbb", "transparent", or under a threshold "dark", "class1" or "bright".
 Selector = Any
@@ -227,6 +235,19 @@ def _doubt_the_split(
         warnings.warn(message, PixelfemWarning, stacklevel=4)
 
 
+def _doubt_a_class(levels: Array, cuts: Sequence[float], reported: Sequence[int]) -> None:
+    """Warns of a threshold with next to nothing on one side. An empty class that is `reported` has its warning."""
+    sides = (0, "below", levels < cuts[0], cuts[0]), (len(cuts), "above", levels >= cuts[-1], cuts[-1])
+    for index, side, pixels, cut in sides:
+        count = int(np.count_nonzero(pixels))
+        if count <= NEXT_TO_NOTHING * levels.size and (count or index not in reported):
+            message = (
+                f"the threshold {cut:g} splits {'next to ' * bool(count)}nothing: {count:,} of {levels.size:,} values "
+                f"lie {side} it, and they run from {levels.min():g} to {levels.max():g}; look at `pixelfem segment`"
+            )
+            warnings.warn(message, PixelfemWarning, stacklevel=4)
+
+
 def _matches(image: Image, levels: Array, selector: Selector, between: Sequence[float] | None) -> Array:
     """Under thresholds, `between` has the two that the selector's class lies between."""
     if selector == "transparent":
@@ -338,6 +359,8 @@ def segment(
     if rest := int(np.count_nonzero(labels < 0)):
         phases.append(Phase("absent", rest / labels.size))
     meaning += f", split at {_listed(cuts)}" * bool(cuts) + " by Otsu's method" * isinstance(threshold, str)
+    if cuts:
+        _doubt_a_class(counted if counted.size else levels, cuts, classes)
     if cuts and (isinstance(threshold, str) or image.ndim == 3):
         _doubt_the_split(image, levels, labels, threshold, len(cuts) + 1, option)
     meaning += f", and {blended:,} blended pixels go to the nearest" if blended else ""

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,12 +16,28 @@ Page = int | Literal["all"] | None
 Array = NDArray[Any]
 
 
+class ValueScale(NamedTuple):
+    """A value is `slope` times the stored number plus `intercept`."""
+
+    slope: float
+    intercept: float
+    source: str
+    stored: Any = None  # the stored numbers' dtype, once it has been applied
+
+    def describe(self) -> str:
+        """Returns what the values are, in words."""
+        factor = "" if self.slope == 1 else f" x {self.slope:.6g}"
+        term = f" {'-' if self.intercept < 0 else '+'} {abs(self.intercept):.6g}" if self.intercept else ""
+        return f"the stored numbers{factor}{term}, by {self.source}"
+
+
 @dataclass(frozen=True, repr=False)
 class Image:
     """Pages or the slices of a volume, the right way up, as `read_image` and `read_volume` return them.
 
     Attributes:
-        values: the stored numbers [P, H, W], or [P, H, W, 3] if some pixel is not grey.
+        values: [P, H, W], or [P, H, W, 3] if some pixel is not grey. They are the stored numbers, unless the file says
+            what those stand for.
         opaque: bool [P, H, W], if the file has transparency.
         palette: [N, 3] from 0 to 255: how each stored number is shown, unless that is plain.
         white: the stored number of full brightness.
@@ -29,6 +45,7 @@ class Image:
         may_be_stack: whether its colour planes may be slices, which tifffile stores the same way.
         ndim: 3 if its pages are the slices of one volume, and otherwise 2.
         calibration: the size of a pixel or voxel, with its unit and its source, if the file gives one.
+        scale: the `slope` and `intercept` that ImageJ's or DICOM's stored numbers were turned into `values` with.
     """
 
     values: Array
@@ -39,6 +56,7 @@ class Image:
     may_be_stack: bool = False
     ndim: int = 2
     calibration: Calibration | None = None
+    scale: ValueScale | None = None
 
     @property
     def spacing(self) -> tuple[float, ...] | None:

@@ -17,17 +17,18 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 GIVEN = "the options"
+NO_VOXEL_SIZE = "no voxel size is known, so they are cubes"
 _MOST_IN_A_LEGEND = 10
 
 
-def prepared(image: Image, spacing: Any, denoise: bool) -> Image:
+def prepared(image: Image, spacing: Any, denoise: bool, periodic: bool = False) -> Image:
     """A `spacing` takes the place of the file's."""
     if spacing is not None:
         if len(steps := steps_of(checked_spacing(spacing), image.ndim)) != image.ndim:
             kind, names = "a volume" if image.ndim == 3 else "an image", ", ".join(DIRECTIONS[: image.ndim])
             raise InputError(f"the spacing is {steps}, and this is {kind}; give one size, or one for each of {names}")
         image = replace(image, calibration=Calibration(steps, "", GIVEN))
-    return denoised(image) if denoise else image
+    return denoised(image, (periodic,) * image.ndim) if denoise else image
 
 
 def describe(image: Image, segmentation: Segmentation) -> str:
@@ -35,7 +36,7 @@ def describe(image: Image, segmentation: Segmentation) -> str:
     if image.calibration:
         lines.append(image.calibration.describe())
     elif image.ndim == 3:
-        lines.append("no voxel size is known, so they are cubes")
+        lines.append(NO_VOXEL_SIZE)
     return "\n".join(["; ".join(lines)] * bool(lines) + [segmentation.describe()])
 
 

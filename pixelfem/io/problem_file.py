@@ -12,12 +12,13 @@ from torch import Tensor
 
 from pixelfem._utils.files import PathLike, about
 from pixelfem._utils.limits import BYTES_PER_NODE, bytes_per_node, require_memory
+from pixelfem._utils.silence import silenced
 from pixelfem._utils.tensors import refuse
 from pixelfem.errors import InputError, PixelfemWarning
 from pixelfem.grid.grid import DIRECTIONS, Grid, Spacing
-from pixelfem.grid.masks import elements_within
+from pixelfem.grid.masks import elements_within, refined
 from pixelfem.grid.raster import as_polygon
-from pixelfem.homogenisation.contacts import LEAST_REFINEMENT, cut_corner_contacts
+from pixelfem.homogenisation.contacts import LEAST_REFINEMENT
 from pixelfem.io import file_conditions
 from pixelfem.io.appearance import painted_pixels
 from pixelfem.io.bodies import Blended, FieldOf, Whole
@@ -31,10 +32,12 @@ from pixelfem.io.phases import Segmentation, is_colour, segment
 from pixelfem.io.pixels import Image, Page
 from pixelfem.io.thresholds import denoised
 from pixelfem.io.toml_tables import Table, is_finite, is_list, is_point, read_toml
+from pixelfem.io.value_scale import as_stored, in_meant_numbers
 from pixelfem.materials.base import ELEMENTS
 from pixelfem.materials.paper import PHYSICS, paper_material
 from pixelfem.problem.boundary import CONDITIONS
-from pixelfem.problem.periodic import Periodic
+from pixelfem.problem.conditions import OverriddenLoadWarning
+from pixelfem.problem.periodic import Periodic, wraps_of
 from pixelfem.problem.polygon import grid_around
 from pixelfem.problem.problem import Problem
 from pixelfem.solver.solution import Solution
@@ -42,7 +45,7 @@ from pixelfem.solver.solve import solve
 
 FORMAT_VERSION = 1
 _FOR_READING = ("page", "channel", "crop", "shape", "dtype", "dataset")
-_FOR_IMAGES = (*_FOR_READING, "threshold", "denoise", "cut_corners")
+_FOR_IMAGES = (*_FOR_READING, "calibrated", "threshold", "denoise", "cut_corners")
 _KEYS = ("version", "physics", "image", "polygon", "holes", "pixel_size", "refine", *_FOR_IMAGES, "periodic")
 _FOR_SOLIDS = ("plane", "temperature", "reference_temperature")
 
@@ -64,6 +67,7 @@ class Loaded(NamedTuple):
     images: tuple[Path, ...] = ()
     calibration: Calibration | None = None  # if the problem's lengths are the file's
     page: Page = None
+    has_no_size: bool = False  # a volume whose voxels neither its file nor the problem file measures
 
 
 class _File:
@@ -151,7 +155,7 @@ class _File:
             if heat.shape != grid.shape or not np.allclose(own, solids, rtol=0, atol=1e-3 * min(grid.steps)):
                 self.top.fail("its grid is not the solid's; give both files the same shape, pixel_size and refine")
             self._heated = heated = self._once("heated", partial(solve, heat))
-        return heated.element_means[:, 0] - reference
+        return heated.u[:, 0] - reference
 
     def _check_heat(self, problem: Problem) -> None:
         if self._heated is not None:
@@ -171,7 +175,8 @@ class _File:
         return Materials(self.top, self.materials, self.physics, self.ndim)
 
     def load(self) -> Loaded:
-        loaded = self.on_image() if "image" in self.top else self.on_polygon()
+        with silenced(OverriddenLoadWarning):
+            loaded = self.on_image() if "image" in self.top else self.on_polygon()
         self._check_heat(loaded.problem)
         return loaded
 
@@ -200,61 +205,75 @@ class _File:
         self.refine = refine = max(self.refine, LEAST_REFINEMENT * cuts)
         reading = {key: top.entries.get(key) for key in _FOR_READING}
         reading["dataset"] = top.text("dataset", None)
+        selectors = [
+            table.get("pixels", lambda _: True, 'a value, a range [low, high] or "#rrggbb"') for table in self.materials
+        ]
+        threshold = top.get("threshold", _is_threshold, 'a number without quotes, a list of them, or "otsu"', None)
 
         def size(ndim: int) -> float:
             return bytes_per_node(1 if self.components == 1 else ndim, ndim) * refine**ndim
 
         def read() -> Image:
-            scan = read_scan(top.path("image", self.folder), bytes_per_pixel=size, **reading)
-            return denoised(scan) if top.flag("denoise", False) else scan
+            path = top.path("image", self.folder)
+            scan = read_scan(path, bytes_per_pixel=size, is_size_given=self.pixel_size is not None, **reading)
+            if "calibrated" not in top:
+                scan = in_meant_numbers(scan, selectors, threshold, prefers_stored=True)
+            elif not top.flag("calibrated", True):
+                scan = as_stored(scan)
+            self.ndim = scan.ndim
+            return denoised(scan, wraps_of(self._periodic(), scan.ndim)) if top.flag("denoise", False) else scan
 
         image: Image = self._once("image", read)
         self._settle_dimension(ndim := image.ndim)
-        selectors = [
-            table.get("pixels", lambda _: True, 'a value, a range [low, high] or "#rrggbb"') for table in self.materials
-        ]
         colours = [table.entries.get("where") for table in self.boundaries if self._is_on_own_image(table)]
         marks = [str(colour) for colour in colours if is_colour(colour)]
-        threshold = top.get("threshold", _is_threshold, 'a number without quotes, a list of them, or "otsu"', None)
         top.refuse(["threshold", *["cut_corners"] * cuts] if self.smooth else (), "does not go with smooth")
         calibration = self._calibration(image)
         spacing = self._spacing(list(calibration.steps) if calibration and ndim == 3 else 1.0)
+        periodic = self._periodic()
         body: Whole
         if self.smooth:
-            body = Blended(image, selectors, self._materials().material, spacing, refine, marks)
+            body = Blended(
+                image, selectors, self._materials().material, spacing, refine, marks, wraps_of(periodic, ndim)
+            )
         else:
             segmentation = self._once("phases", partial(segment, image, selectors, threshold, marks, "threshold = "))
             body = Whole(segmentation, selectors, self._materials().material, refine)
+        if cuts:
+            body.cut_corners(wraps_of(periodic, ndim))
         segmentation = body.segmentation
 
         def painted(table: Table, colour: str) -> Tensor:
             if self._is_on_own_image(table) and colour in segmentation.paint:
-                return corners_of(segmentation.paint[colour], colour, refine, ndim)
-            canvas = image
-            if not self._is_on_own_image(table):
-                canvas = read_scan(table.path("image", self.folder), ndim=ndim, crop=reading["crop"])
+                return corners_of(segmentation.paint[colour], colour, body.on_elements, ndim)
+            if self._is_on_own_image(table):
+                return corners_of(painted_pixels(image, colour), colour, body.on_elements, ndim)
+            canvas = read_scan(table.path("image", self.folder), ndim=ndim, crop=reading["crop"], is_size_given=True)
             if canvas.shape[-ndim:] != image.shape[-ndim:]:
                 table.fail("its image has another size than the problem's; make them equal")
-            return corners_of(painted_pixels(canvas, colour), colour, refine, ndim)
+            return corners_of(painted_pixels(canvas, colour), colour, partial(refined, factor=refine), ndim)
 
         grid = Grid.checked([count * refine + 1 for count in image.shape[-ndim:]], spacing)
         for table in self.boundaries:
             table.refuse(["edge"], "is for a polygon")
+
+        def painted_once(table: Table, colour: str) -> Tensor:
+            return self._once(table.place, partial(painted, table, colour))
+
+        # Which corners are cut depends on the moduli, which a family may vary.
         boundaries = [
-            file_conditions.boundary(table, grid, lambda *own: self._once(own[0].place, partial(painted, *own)))
-            for table in self.boundaries
+            file_conditions.boundary(table, grid, painted if cuts else painted_once) for table in self.boundaries
         ]
-        material, periodic = body.material, self._periodic()
-        material = cut_corner_contacts(material, periodic is not None) if cuts else material
         options = self._options(body.field, body.strain, grid)
-        problem = Problem(
-            material, boundaries=boundaries, periodic=periodic, fill=body.fill, **options, **grid._asdict()
+        problem = Problem._taking_over(
+            body.material, boundaries=boundaries, periodic=periodic, fill=body.fill, **options, **grid._asdict()
         )
         file_conditions.refuse_overridden_loads(
             problem, {str(one.key): table for one, table in zip(boundaries, self.boundaries, strict=True)}
         )
         images = tuple(table.path("image", self.folder) for table in (top, *self.boundaries) if "image" in table)
-        return Loaded(problem, segmentation, images, calibration, reading["page"])
+        has_no_size = ndim == 3 and self.pixel_size is None and not calibration
+        return Loaded(problem, segmentation, images, calibration, reading["page"], has_no_size)
 
     def on_polygon(self) -> Loaded:
         import shapely

@@ -10,14 +10,14 @@ from pixelfem._utils.files import PathLike, about
 from pixelfem.errors import InputError
 from pixelfem.io.arrays import read_npy
 from pixelfem.io.file_ranges import ranges_in
-from pixelfem.io.folders import HEADER_SUFFIXES, RAW_SUFFIXES, SLICE_SUFFIXES, suffix_of
+from pixelfem.io.folders import DICOM_SUFFIXES, HEADER_SUFFIXES, RAW_SUFFIXES, SLICE_SUFFIXES, suffix_of
 from pixelfem.io.markers import Range, from_markers
 from pixelfem.io.problem_file import Loaded, read_problem_file
 from pixelfem.io.toml_tables import read_toml
 from pixelfem.materials.base import Material
 from pixelfem.problem.problem import Problem
 
-_IMAGE_SUFFIXES = {*SLICE_SUFFIXES, *HEADER_SUFFIXES, *RAW_SUFFIXES, ".csv", ".zip"}
+_IMAGE_SUFFIXES = {*SLICE_SUFFIXES, *DICOM_SUFFIXES, *HEADER_SUFFIXES, *RAW_SUFFIXES, ".csv", ".zip"}
 
 
 def is_marker_array(path: PathLike) -> bool:

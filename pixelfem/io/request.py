@@ -67,10 +67,16 @@ class Request:
     shape: tuple[int, ...] | None = None  # these two are for a RAW file
     dtype: Any = None
     dataset: str | None = None
+    is_one_slice: bool = False  # of a folder, so that the other files of its set are read anyway
 
     @property
     def takes_volumes(self) -> bool:
         return self.page is None and self.ndim != 2
+
+    @property
+    def may_mean_colours(self) -> bool:
+        """Whether an array of three axes, with three or four along the last, is taken for one colour image."""
+        return self.page is None and self.ndim != 3 and len(self.crop) != 3
 
     def ndim_of(self, pages: int) -> int:
         """Of a result with so many pages."""

@@ -1,19 +1,18 @@
 """Arrays in files, of which only the header has been read, and the images that they hold."""
 
 import math
-from collections.abc import Callable
-from contextlib import AbstractContextManager
-from typing import IO, Any, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pixelfem.errors import InputError
 from pixelfem.io.calibration import Calibration
 from pixelfem.io.pixels import Array, Image, from_samples, grey_ramp
-from pixelfem.io.request import MAX_PIXELS, Request
+from pixelfem.io.request import Request
 
 Window = tuple[slice, ...]
-Opener = Callable[[], AbstractContextManager[IO[bytes]]]
+_MOST_LISTED = 8
 
 
 class Stored(NamedTuple):
@@ -22,6 +21,8 @@ class Stored(NamedTuple):
     read: Callable[[Window], Array]  # what lies within one slice for each axis
     calibration: Calibration | None = None
     may_be_colours: bool = False  # a last axis of three or four
+    has_chosen_channel: bool = False
+    meaning: str = "the array's numbers"
 
     @classmethod
     def of(cls, array: Any) -> "Stored":
@@ -36,27 +37,22 @@ def require_length(found: int, shape: tuple[int, ...], dtype: np.dtype, what: st
         )
 
 
-def in_stream(opened: Opener, start: int, shape: tuple[int, ...], dtype: np.dtype) -> Callable[[Window], Array]:
-    """Reads layer by layer, so that a crop of a large compressed array takes little memory."""
-
-    def read(window: Window) -> Array:
-        outer = next((axis for axis, size in enumerate(shape) if size > 1), 0)
-        if math.prod(shape[outer + 1 :]) > MAX_PIXELS:
-            raise InputError(f"one layer of the array is over the limit of {MAX_PIXELS:,} values; split it")
-        layers, size = range(shape[outer])[window[outer]], math.prod(shape[outer + 1 :]) * dtype.itemsize
-        found = np.empty([len(range(count)[part]) for count, part in zip(shape, window, strict=True)], dtype)
-        with opened() as stream:
-            stream.seek(start + layers.start * size)
-            for index in range(len(layers)):
-                if len(content := stream.read(size)) < size:
-                    raise EOFError("the data end before the array does")
-                found[(0,) * outer + (index,)] = np.frombuffer(content, dtype).reshape(shape[outer + 1 :])[
-                    window[outer + 1 :]
-                ]
-            stream.read(1)  # at its end, a decompressor checks the sum
-        return found
-
-    return read
+def chosen_array(shapes: Mapping[str, tuple[int, ...]], name: str | None) -> str:
+    """The array that is named, or else the only one of three axes or more, or the only one of two. The last part of a
+    path will do for a name, if it is the only such."""
+    if name is not None:
+        if name.strip("/") in shapes:
+            return name.strip("/")
+        if len(ending_so := [key for key in shapes if key.endswith(f"/{name}")]) == 1:
+            return ending_so[0]
+    found = [key for key in shapes if len(shapes[key]) > 2] or [key for key in shapes if len(shapes[key]) == 2]
+    if name is None and len(found) == 1:
+        return found[0]
+    if not found:
+        raise InputError("the file holds no array of two or three axes; check that it is the right one")
+    listed = ", ".join(f"{key!r} {list(shapes[key])}" for key in found[:_MOST_LISTED])
+    cause = "the file holds several arrays" if name is None else f"there is no dataset {name!r}"
+    raise InputError(f"{cause}; choose a dataset from: {listed}{' and more' * (len(found) > _MOST_LISTED)}")
 
 
 def _roles(stored: Stored, request: Request) -> tuple[int | None, int, int, int | None]:
@@ -64,7 +60,8 @@ def _roles(stored: Stored, request: Request) -> tuple[int | None, int, int, int 
     shape = stored.shape
     axes = list(range(len(shape)))
     has_colours = len(shape) > 2 and shape[-1] in (1, 3, 4) and stored.may_be_colours
-    has_colours &= len(shape) > 3 or (request.page is None and request.ndim != 3 and len(request.crop) != 3)
+    has_colours &= len(shape) > 3 or request.may_mean_colours
+    has_colours |= len(shape) > 3 and shape[-1] == 1  # one component, and no volume that is one column wide
     colours = axes.pop() if has_colours else None
     for axis in [axis for axis in axes if shape[axis] == 1][: max(len(axes) - 3, 0)]:
         axes.remove(axis)
@@ -80,7 +77,9 @@ def _roles(stored: Stored, request: Request) -> tuple[int | None, int, int, int 
 
 def images_of(stored: Stored, request: Request) -> list[Image]:
     pages, rows, columns, colours = _roles(stored, request)
-    chosen, _ = request.pages(1 if pages is None else stored.shape[pages]), request.one_channel(1)
+    chosen = request.pages(1 if pages is None else stored.shape[pages])
+    if not stored.has_chosen_channel:
+        request.one_channel(1)
     request.admit(len(chosen), stored.shape[rows], stored.shape[columns])
     parts = dict(zip((rows, columns), request.window(stored.shape[rows], stored.shape[columns]), strict=True))
     parts |= {} if pages is None else {pages: slice(chosen.start, chosen.stop)}
@@ -89,5 +88,5 @@ def images_of(stored: Stored, request: Request) -> list[Image]:
     is_unit = array.dtype == bool or (array.dtype.kind == "f" and array.max() <= 1)
     white = 1 if is_unit else 65535 if array.dtype.str[1:] == "u2" else 255
     facts: dict[str, Any] = {"palette": grey_ramp(2)} if array.dtype == bool else {}
-    facts |= {"meaning": "the array's numbers", "calibration": stored.calibration}
+    facts |= {"meaning": stored.meaning, "calibration": stored.calibration}
     return [from_samples(page, 1 if colours is None or array.shape[3] == 1 else 3, white, **facts) for page in array]

@@ -19,6 +19,7 @@ from pixelfem.io.pixels import Array, Image, Page
 from pixelfem.io.preparing import describe, prepared
 from pixelfem.io.problem_file import FORMAT_VERSION
 from pixelfem.io.thresholds import Threshold
+from pixelfem.io.value_scale import in_meant_numbers
 from pixelfem.materials.diffusion import Diffusion
 from pixelfem.materials.paper import paper_material
 
@@ -124,10 +125,9 @@ def write_template(
     if os.path.exists(path) and not replace:
         raise InputError(f"{os.fspath(path)}: this file exists; choose another with -o, or pass --force")
     reading = {key: value for key, value in {"page": page, "channel": channel, **reading}.items() if value is not None}
-    image, is_diffusion = (
-        prepared(read_scan(image_path, **reading), spacing, denoise),
-        paper_material(physics).physics == Diffusion.physics,
-    )
+    scan = read_scan(image_path, is_size_given=spacing is not None, **reading)
+    image = prepared(in_meant_numbers(scan, [], threshold), spacing, denoise)
+    is_diffusion = paper_material(physics).physics == Diffusion.physics
     ndim, steps = image.ndim, image.spacing or (1.0,) * image.ndim
     selectors, threshold = guessing.guess_phases(image, threshold)
     segmentation = phases.segment(image, selectors, threshold)
@@ -135,6 +135,8 @@ def write_template(
     text += "".join(
         f"{key} = {_quoted(value) if isinstance(value, str) else value}\n" for key, value in reading.items()
     )
+    if scan.scale:
+        text += f"calibrated = {json.dumps(bool(image.scale))}  # if true, levels are {scan.scale.describe()}\n"
     if threshold is not None:
         text += f"threshold = {threshold}  # the image is no clean mask, so a value stands for its side of this\n"
     if not is_diffusion:

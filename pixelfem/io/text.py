@@ -1,8 +1,10 @@
 """Text files, however they were saved, and arrays of numbers in them."""
 
 import codecs
+import itertools
 import os
 import re
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +15,7 @@ from pixelfem._utils.limits import require_memory
 from pixelfem.errors import InputError
 
 MAX_ARRAY_BYTES = 1 << 29
+_MOST_HEADER_LINES, _MOST_NAMED_COLUMNS = 5, 8
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -37,6 +40,15 @@ _FAILED_CELL = re.compile(
 def printable(text: str) -> str:
     """XML has no way to write control characters."""
     return re.sub("[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]", " ", text)
+
+
+def distinct(names: Iterable[str]) -> list[str]:
+    """Returns the names as printable text. Where two would look alike, the later one gets a number."""
+    taken: dict[str, None] = {}
+    for name in map(printable, names):
+        numbered = (f"{name} ({number})" for number in itertools.count(2))
+        taken[next(one for one in itertools.chain([name], numbered) if one not in taken)] = None
+    return list(taken)
 
 
 def decoded(content: bytes) -> str:
@@ -144,12 +156,16 @@ def _refuse_failed_cells(lines: list[str]) -> None:
                 raise InputError(f"line {number} has {cell[0]}, a spreadsheet's error or a missing value; correct it")
 
 
-def read_text_array(path: PathLike) -> NDArray[np.float64]:
-    """Rows of numbers, separated by white space, commas, semicolons or bars."""
+def read_text_array(path: PathLike, check_header: Callable[[list[str]], None] = lambda _: None) -> NDArray[np.float64]:
+    """Rows of numbers, separated by white space, commas, semicolons or bars. `check_header` sees the words of the first
+    few lines."""
     require_readable(path)
     require_memory(24 * min(os.path.getsize(path), MAX_ARRAY_BYTES), "this text array")
     lines = read_text(path, MAX_ARRAY_BYTES).translate(_TYPOGRAPHY).split("\n")
     _refuse_failed_cells(lines)
+    for line in lines[:_MOST_HEADER_LINES]:
+        if len(words := re.findall(r"[^\s,;|\"'#]+(?: ?[(\[][^)\]]*[)\]])?", line[:1000])) <= _MOST_NAMED_COLUMNS:
+            check_header([] if any(_is_number(word) or "=" in word for word in words) else words)
     numbered = [
         (n, line.partition("#")[0] if "#" not in line[1:] or " #" in line else line) for n, line in enumerate(lines, 1)
     ]

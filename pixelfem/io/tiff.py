@@ -1,18 +1,33 @@
 """TIFF files, in each layout that tifffile, ImageJ and OME give a stack."""
 
+import html
 import logging
 import math
+import re
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from itertools import islice
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pixelfem._utils.files import PathLike
-from pixelfem.errors import InputError
+from pixelfem._utils.files import about, require_readable
+from pixelfem._utils.limits import require_memory
+from pixelfem.errors import InputError, PixelfemWarning
+from pixelfem.io.axes import by_labels, letters_of
 from pixelfem.io.calibration import Calibration, of_tiff
-from pixelfem.io.pixels import MIN_IS_WHITE, PALETTE_INDICES, Array, Image, from_samples, grey_ramp, turned
+from pixelfem.io.pixels import MIN_IS_WHITE, PALETTE_INDICES, Array, Image, ValueScale, from_samples, grey_ramp, turned
 from pixelfem.io.request import MAX_PAGES, MOST_CHANNELS, Request
+from pixelfem.io.stored import Stored, images_of
+from pixelfem.io.tiff_segments import require_whole_segments
+from pixelfem.io.value_scale import rescaled
+
+# As ImageJ numbers its calibration functions.
+_STRAIGHT_LINE = 0
 
 
 class _Plane(NamedTuple):
@@ -93,7 +108,8 @@ def _stack(file: Any, request: Request) -> list[list[_Plane]]:
     if len(pages) > 4 * MAX_PAGES:
         request.pages(len(pages))
     planes_are_slices = (request.page is not None or request.ndim == 3) and _may_be_stack(pages[0])
-    if not (file.is_imagej or file.is_ome or file.is_shaped) or file.series[0].kind in ("generic", "uniform"):
+    has_layout = file.is_imagej or file.is_ome or file.is_shaped or file.is_stk or file.is_lsm
+    if not has_layout or file.series[0].kind in ("generic", "uniform"):
         stack = [one for page in pages for one in _slices([page], page.axes, page.shape, planes_are_slices)]
     else:
         whole = [series for series in file.series if not series.keyframe.is_reduced]
@@ -118,6 +134,18 @@ def _chosen(stack: list[list[_Plane]], request: Request) -> list[_Plane]:
     return [stack[index][request.one_channel(len(stack[index]))] for index in request.pages(len(stack))]
 
 
+@contextmanager
+def _opened(handle: Any) -> Iterator[None]:
+    """The other files of a set are kept closed, since they may be thousands."""
+    was_closed = handle.closed
+    handle.open()
+    try:
+        yield
+    finally:
+        if was_closed:
+            handle.close()
+
+
 def _stored(page: Any, skipped: int) -> Array:
     """The axes are separate samples, depth, rows, columns and interleaved samples."""
     handle, first = page.parent.filehandle, page.keyframe
@@ -125,9 +153,48 @@ def _stored(page: Any, skipped: int) -> Array:
     if max(ends) + skipped * first.nbytes > handle.size:
         raise EOFError("the pixel data runs past the end of the file")
     if not skipped:
+        require_whole_segments(page)
         return page.asarray(squeeze=False).reshape(first.shaped)
     handle.seek(page.dataoffsets[0] + skipped * first.nbytes)
     return handle.read_array(page.parent.byteorder + first.dtype.char, first.size).reshape(first.shaped)
+
+
+def _value_scale(file: Any) -> ValueScale | None:
+    """ImageJ stores signed numbers plus 32768, for one, and shows them without."""
+    facts = (file.is_imagej and file.imagej_metadata) or {}
+    if "cf" not in facts:
+        return None
+    if facts["cf"] != _STRAIGHT_LINE or not facts.get("c1"):
+        message = "ImageJ's calibration of the values is a curve, which is not applied; levels are the stored numbers"
+        warnings.warn(message, PixelfemWarning, stacklevel=2)
+        return None
+    return ValueScale(float(facts["c1"]), float(facts.get("c0", 0)), "ImageJ's calibration")
+
+
+def other_files_of_set(path: Path) -> list[Path]:
+    """Returns the other files that an OME-TIFF says its image lies in, or its metadata."""
+    import tifffile
+
+    with tifffile.TiffFile(path, _multifile=False) as file:
+        description = file.ome_metadata or ""
+    own = re.search(r"<(?:\w+:)?OME\s[^>]*?UUID=\"([^\"]*)", description)
+    listed = re.findall(r"<(?:\w+:)?UUID\s[^>]*?FileName=\"([^\"]*)\"[^>]*>\s*([^<\s]*)", description)
+    names = [name for name, uuid in listed if not (own and uuid == own[1])]
+    names += re.findall(r"<(?:\w+:)?BinaryOnly\s[^>]*?MetadataFile=\"([^\"]*)", description)
+    return [path.parent / name for name in dict.fromkeys(map(html.unescape, names)) if name != path.name]
+
+
+def _with_labelled_axes(file: Any, request: Request) -> list[Image] | None:
+    """tifffile stores the last two axes as rows and columns, whatever it is told that they are."""
+    series = file.series[0] if file.is_shaped and not (file.is_imagej or file.is_ome) else None
+    letters = series and letters_of(series.axes)
+    if not (series and letters) or re.search("yxc?$", letters):
+        return None
+    require_memory(2 * series.nbytes, "this TIFF, which cannot be read in part,")
+    for page in series:
+        require_whole_segments(page)
+    stored = Stored(series.shape, series.dtype, lambda window: series.asarray()[window])
+    return images_of(by_labels(stored, letters, request), request)
 
 
 def _image(plane: _Plane, stored: Array, calibration: Calibration | None) -> Image:
@@ -155,14 +222,34 @@ def _image(plane: _Plane, stored: Array, calibration: Calibration | None) -> Ima
     return replace(image, may_be_stack=colours == 3 and not is_grey and _may_be_stack(page))
 
 
-def read_tiff(path: PathLike, request: Request) -> list[Image]:
+def read_tiff(path: Path, request: Request) -> list[Image]:
+    """One file of an OME set stands for the whole set."""
     import tifffile
 
+    others = [] if request.is_one_slice else other_files_of_set(path)
+    for other in others:
+        with about(f"it is one file of an OME set, with {other.name}"):
+            require_readable(other)
+        if not other.name.lower().endswith((".tif", ".tiff", ".btf", ".tf2", ".tf8")):
+            raise InputError(
+                f"it is one file of an OME set, which {other.name} describes; open that in Fiji with Bio-Formats, and "
+                "save a TIFF stack"
+            )
     complaints: list[logging.LogRecord] = []
+    thread = threading.get_ident()
+
+    def note(record: logging.LogRecord) -> bool:
+        """Keeps what tifffile says in this thread, instead of printing it."""
+        if record.thread == thread:
+            complaints.append(record)
+        return record.thread != thread
+
     logger = logging.getLogger("tifffile")
-    logger.addFilter(note := complaints.append)  # type: ignore[arg-type]
+    logger.addFilter(note)
     try:
-        with tifffile.TiffFile(path, _multifile=False) as file:
+        with tifffile.TiffFile(path, _multifile=bool(others)) as file:
+            if (labelled := _with_labelled_axes(file, request)) is not None:
+                return labelled
             stack = _stack(file, request)
             if any("page offset" in record.getMessage() for record in complaints):
                 raise EOFError("a page is missing")
@@ -174,11 +261,12 @@ def read_tiff(path: PathLike, request: Request) -> list[Image]:
                 :: -1 if first.tags.valueof("Orientation", 1) > 4 else 1
             ]
             request.admit(len(planes), height, width, decoded=sum(sizes))
-            images, last, calibration = [], None, of_tiff(file)
+            images, last, calibration, scale = [], None, of_tiff(file), _value_scale(file)
             for plane in planes:
                 if (key := (id(plane.page), plane.skipped)) != last:
-                    last, stored = key, _stored(plane.page, plane.skipped)
-                images.append(request.cut(_image(plane, stored, calibration)))
+                    with _opened(plane.page.parent.filehandle):
+                        last, stored = key, _stored(plane.page, plane.skipped)
+                images.append(rescaled(request.cut(_image(plane, stored, calibration)), scale))
             return images
     finally:
-        logger.removeFilter(note)  # type: ignore[arg-type]
+        logger.removeFilter(note)

@@ -7,7 +7,7 @@ import re
 import tomllib
 import unicodedata
 from collections.abc import Callable, Sequence
-from itertools import accumulate
+from itertools import accumulate, pairwise
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -77,6 +77,18 @@ def is_point(value: Any, ndim: int = 2) -> bool:
     return is_list(value, length=ndim)
 
 
+def _likely_slip(value: Any, wanted: str) -> str:
+    """The end of a message about a value of the wrong kind, if the value shows what went wrong."""
+    if isinstance(value, str) and re.fullmatch(r"[-+]?\d+,\d\S*", value):
+        return " without quotes, with a decimal point, not a comma"
+    if isinstance(value, str) and "number" in wanted and "quotes" not in wanted:
+        return " without quotes"
+    # A comma within a number splits it into two whole ones.
+    if is_list(value) and len(value) > 2 and any(isinstance(a, int) and isinstance(b, int) for a, b in pairwise(value)):
+        return "; if a comma in it is a decimal one, write a decimal point"
+    return ""
+
+
 class Table:
     def __init__(self, entries: Any, place: str, keys: Sequence[str], outer_keys: Sequence[str] = ()) -> None:
         self.entries, self.place, self.keys = entries, place, keys
@@ -98,16 +110,11 @@ class Table:
         if key not in self.entries:
             return self.fail(f"{key} is missing; add it, as {wanted}") if default is ... else default
         if not accepts(value := self.entries[key]):
-            is_split = (isinstance(value, str) and re.fullmatch(r"[-+]?\d+,\d\S*", value)) or (
-                is_list(value) and len(value) > 2
-            )
-            self.fail(
-                f"{key} is {repr(value)[:60]}; write {wanted}" + ", with a decimal point, not a comma" * bool(is_split)
-            )
+            self.fail(f"{key} is {repr(value)[:60]}; write {wanted}{_likely_slip(value, wanted)}")
         return value
 
     def number(self, key: str, default: Any = ...) -> Any:
-        return self.get(key, is_finite, "a number without quotes", default)
+        return self.get(key, is_finite, "a number", default)
 
     def flag(self, key: str, default: bool) -> bool:
         return self.get(key, lambda value: isinstance(value, bool), "true or false", default)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from pixelfem._utils.files import PathLike, atomic_write
 from pixelfem.grid.grid import DIRECTIONS, Grid, axis_of, sign_of
-from pixelfem.io.text import printable
+from pixelfem.io.text import distinct
 from pixelfem.materials.elastic import LinearElastic, NeoHookean
 from pixelfem.solver.solution import Solution
 
@@ -24,7 +24,7 @@ def _data_array(name: str, field: Tensor) -> bytes:
     against = [axis_of(direction) for direction in range(field.dim() - 1) if sign_of(direction) < 0]
     values = field.flip(against).movedim(0, -1).numpy()
     content = values.astype(values.dtype.newbyteorder("<")).tobytes()
-    name = quoteattr(printable(name))
+    name = quoteattr(name)
     sizes = f'NumberOfComponents="{values.shape[-1]}" NumberOfTuples="{values[..., 0].size}"'
     head = f'<DataArray type="{_TYPES[field.dtype]}" Name={name} {sizes} format="binary">'
     return head.encode() + base64.b64encode(len(content).to_bytes(8, "little") + content) + b"</DataArray>\n"
@@ -45,6 +45,8 @@ def _fields(solution: Solution) -> dict[str, dict[str, Tensor]]:
         pairs = [*zip(directions, directions, strict=True), *combinations(directions, 2)]
         cells |= {f"stress_{DIRECTIONS[i]}{DIRECTIONS[j]}": stress[i, j][None] for i, j in pairs}
     if isinstance(problem.material, LinearElastic | NeoHookean):
+        if problem.grid.ndim == 2 and problem.material.plane == "strain":
+            cells["stress_zz"] = solution.stress_zz
         cells["von_mises"] = solution.von_mises
     return {"PointData": points, "CellData": cells}
 
@@ -74,6 +76,6 @@ def write_grid(path: PathLike, grid: Grid, sections: dict[str, dict[str, Tensor]
             active = next((name for name in fields if name.split("_")[0] == "u"), None)
             choice = f' {"Scalars" if len(fields[active]) == 1 else "Vectors"}="{active}"' if active else ""
             file.write(f"<{section}{choice}>\n".encode())
-            file.writelines(_data_array(*entry) for entry in fields.items())
+            file.writelines(map(_data_array, distinct(fields), fields.values()))
             file.write(f"</{section}>\n".encode())
         file.write(b"</Piece>\n</ImageData>\n</VTKFile>\n")

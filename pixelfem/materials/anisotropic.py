@@ -10,7 +10,7 @@ from pixelfem._utils.tensors import refuse
 from pixelfem.errors import InputError
 from pixelfem.grid.element import Gradient
 from pixelfem.grid.grid import Shape
-from pixelfem.materials.base import Material, aligned
+from pixelfem.materials.base import Material, aligned, has_batch_axis
 from pixelfem.ops import reference
 
 # In the order of the ops' arguments, by dimension.
@@ -44,6 +44,7 @@ class AnisotropicDiffusion(Material):
             raise InputError("yz and xz are for a volume, which needs zz too; add it, or leave them out")
         fields = aligned({name: 0.0 if given[name] is None else given[name] for name in ENTRIES[3 - (zz is None)]})
         super().__init__(**fields)
+        self._is_batched = has_batch_axis(*given.values())
         size = super().modulus()  # in SI units, the products of permeabilities would underflow
         minors = reference.leading_minors(reference.symmetric([field.detach() / size for field in fields.values()]))
         refuse(

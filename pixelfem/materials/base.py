@@ -36,6 +36,11 @@ def element_field(data: Any, name: str) -> Tensor:
     return field.reshape(-1, 1, 1) if field.dim() < 2 else field[None] if field.dim() == 2 else field
 
 
+def has_batch_axis(*given: Any) -> bool:
+    """Whether a field came as [B, 1, H, W], which is a batch of images or of volumes, but never one volume."""
+    return any(getattr(data, "ndim", 0) == 4 for data in given)
+
+
 def is_uniform(field: Tensor) -> bool:
     return field.shape[1:].numel() == 1
 
@@ -87,9 +92,11 @@ class Material:
     linear: ClassVar[bool]
     law: str
     element = "standard"
+    _is_batched = False
 
     def __init__(self, **coefficients: Any) -> None:
         self._take(aligned(coefficients))
+        self._is_batched = has_batch_axis(*coefficients.values())
 
     def _take(self, coefficients: dict[str, Tensor]) -> None:
         self.coefficients = coefficients

@@ -1,6 +1,7 @@
 """Isotropic elasticity, at small and at large strains."""
 
 import copy
+import math
 from typing import Any, Literal, Self
 
 import torch
@@ -11,7 +12,7 @@ from pixelfem._utils.torch_internals import version_of
 from pixelfem.errors import InputError
 from pixelfem.grid.element import Gradient
 from pixelfem.grid.grid import Shape, Spacing
-from pixelfem.materials.base import PAPER_J_RANGE, Material, aligned, fitted
+from pixelfem.materials.base import PAPER_J_RANGE, Material, aligned, fitted, has_batch_axis, is_uniform
 from pixelfem.ops import reference
 
 
@@ -35,21 +36,34 @@ class Lame(Material):
         Args:
             young: Young's modulus, shaped like any coefficient. It is zero outside the domain.
             poisson: Poisson's ratio, between -1 and 0.5.
-            plane: for an image. Under the neo-Hookean law, plane stress matches at small strains only.
+            plane: for an image. In plane stress, a neo-Hookean sheet thins as it is stretched.
 
         Raises:
             InputError: one of them is out of range.
         """
         if plane not in ("strain", "stress"):
             raise InputError(f"plane is {plane!r}; use 'strain' or 'stress'")
+        is_batched = has_batch_axis(young, poisson)
         young, poisson = aligned({"young": young, "poisson": poisson}).values()
         refuse(young < 0, "young is negative", "use a positive modulus, or zero outside the domain")
         too_large = poisson >= 0.5 if plane == "strain" else poisson > 0.5
         refuse((poisson <= -1) | too_large, "poisson is out of range", "give every material a ratio in (-1, 0.5)")
         mu = young / (2 * (1 + poisson))
-        material = cls(2 * mu * poisson / (1 - 2 * poisson if plane == "strain" else 1 - poisson), mu)
-        material.plane = plane
+        lam = 2 * mu * poisson / (1 - 2 * poisson if plane == "strain" else 1 - poisson)
+        # The first field decides the precision, and a number does not, as in a problem.
+        fields = [field for field in (young, poisson) if field.is_floating_point() and not is_uniform(field)]
+        dtype = fields[0].dtype if fields else mu.dtype
+        material = cls(lam.to(dtype), mu.to(dtype))
+        material.plane, material._is_batched = plane, is_batched
+        material.law = material._law_in(material.element)
         return material
+
+    def _law_in(self, element: str) -> str:
+        """The name of its ops in this element."""
+        law = type(self).law
+        if self.plane == "stress" and not self.linear:
+            law = f"plane_stress_{law}"
+        return f"enhanced_{law}" if element == "enhanced" else law
 
     def on_cells(self, cells: Shape) -> Self:
         """Returns the same material, with the axes that a grid with so many `cells` needs.
@@ -70,13 +84,13 @@ class Lame(Material):
 
     def _in_element(self, element: str) -> Self:
         changed = copy.copy(self)
-        changed.element, changed.law = element, "enhanced_" * (element == "enhanced") + type(self).law
+        changed.element, changed.law = element, self._law_in(element)
         return changed
 
     def _bending_lam(self) -> Tensor:
         """Kept where no derivative passes through it, since it takes longer than the op."""
         lam, mu = self.lam, self.mu
-        may_keep = not torch.compiler.is_compiling() and is_plain(lam, mu)
+        may_keep = not torch.compiler.is_compiling() and is_plain(lam, mu) and version_of(lam) is not None
         if may_keep and self._kept and self._kept[0] == (version_of(lam), version_of(mu)):
             return self._kept[1]
         found = 2 * mu * (lam / torch.where(mu > 0, lam + 2 * mu, 1))
@@ -110,7 +124,35 @@ class Lame(Material):
             return stress, stress * dilation / 2
         refuse(strain <= -1, "thermal_strain is -1 or less", "pass the expansion times the change in temperature")
         pressure = stress * (1 + strain) / (1 + dilation)
-        return pressure, pressure * dilation - reference.neo_hookean_density(free, self.lam, self.mu)
+        density = (
+            reference.neo_hookean_density if self.plane == "strain" else reference.plane_stress_neo_hookean_density
+        )
+        return pressure, pressure * dilation - density(free, self.lam, self.mu)
+
+    def free_strain_in_grid(self, strain: Tensor) -> Tensor:
+        """Returns by how much a free `strain` in every direction stretches the grid, to first order. Both are element
+        fields. In plane strain the body cannot lengthen, and swells 1 + nu times as much instead."""
+        if self.ndim == 3 or self.plane == "stress":
+            return strain
+        return strain * (1 + self.lam / torch.where(self.mu > 0, 2 * (self.lam + self.mu), 1))
+
+    def thermal_bending(self, strain: Tensor, changes: Tensor) -> tuple[Tensor, Tensor]:
+        """Returns what the `changes` [B, d, elements] of a free `strain` within the enhanced element do to it: the
+        normal stresses across each direction, of that shape, and the energy density that makes the freely bent body's
+        zero."""
+        free = torch.stack([self.free_strain_in_grid(change) for change in changes.unbind(1)], 1)
+        if not self.linear:  # in Green's strain
+            free = free * (1 + self.free_strain_in_grid(strain))[:, None]
+        directions_across = self.ndim - 1
+        moments = (2 * self.mu + directions_across * self._bending_lam())[:, None] * free
+        return moments, directions_across * (moments * free).sum(1) / 2
+
+    def thickness(self, gradient: Gradient) -> Tensor:
+        """Returns the stretch normal to an image that the Cauchy stress counts, for a `gradient` as in `flux`. It is 1
+        but for a neo-Hookean sheet in plane stress."""
+        if self.linear or self.plane == "strain":
+            return torch.ones_like(gradient[0])
+        return 1 + reference.thickening(reference.dilation(gradient), self.lam, self.mu)
 
     def normal_stress(self, gradient: Gradient) -> Tensor:
         """Returns the Cauchy stress normal to the plane of an image, per element, for a `gradient` as in `flux`."""
@@ -153,6 +195,9 @@ class LinearElastic(Lame):
 class NeoHookean(Lame):
     """Large strains: W = mu/2 (F:F - d - 2 ln J) + lam/2 (J - 1)^2, in d dimensions.
 
+    An image is in plane strain. `from_young(..., plane="stress")` gives a thin sheet instead: the law of a volume, at
+    the thickness where no stress acts across it.
+
     Args:
         lam: Lamé's first constant: a number, one number per problem [B], or an element field as for any `Material`.
         mu: the shear modulus, likewise. Both are zero outside the domain.
@@ -165,8 +210,15 @@ class NeoHookean(Lame):
 
     def training_energy(self, u: Tensor, spacing: Spacing) -> Tensor:
         """Returns the stored energy [B] of `u` at this `spacing`, continued finitely below J = 0.1."""
-        return self._run(self.law.replace("neo_", "extended_neo_"), "energy", [u], spacing, PAPER_J_RANGE[:1])
+        prefix, j_min = "enhanced_" if self.element == "enhanced" else "", PAPER_J_RANGE[0]
+        extended = self._run(f"{prefix}extended_neo_hookean", "energy", [u], spacing, [j_min])
+        if self.plane == "strain":
+            return extended
+        # A sheet has its own law where it is not crushed, and that of plane strain pushes the rest back.
+        crushed = extended - self._run(f"{prefix}neo_hookean", "energy", [u], spacing, [j_min, math.inf])
+        return self.stored_energy(u, spacing, (j_min, math.inf)) + crushed
 
     def flux(self, gradient: Gradient) -> Gradient:
         """Returns the first Piola stress for a displacement `gradient`, both as lists of element fields, row by row."""
-        return reference.neo_hookean_stress(gradient, self.lam, self.mu)
+        stress = reference.neo_hookean_stress if self.plane == "strain" else reference.plane_stress_neo_hookean_stress
+        return stress(gradient, self.lam, self.mu)

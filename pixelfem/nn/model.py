@@ -20,8 +20,9 @@ from pixelfem.nn.image_network import ImageNetwork
 from pixelfem.nn.multilevel import Multilevel
 from pixelfem.nn.network import Network
 from pixelfem.nn.sources import Source, as_source, is_source
-from pixelfem.nn.verdict import checked, unchecked, with_field_checks
+from pixelfem.nn.verdict import CERTAIN_FAILURES, checked, unchecked, with_field_checks
 from pixelfem.problem.problem import Problem
+from pixelfem.solver.adjoint import needs_gradient, with_gradient_of_solution, without_derivatives
 from pixelfem.solver.estimate import refine_to
 from pixelfem.solver.exact import Outcome
 from pixelfem.solver.solution import Solution, Spread
@@ -110,7 +111,8 @@ class Model:
 
         Returns:
             A `Solution`, on the problem's device and in its dtype. Where the estimate is above 0.5% of the size of u,
-            `converged` is false, and it warns.
+            `converged` is false, and it warns. Like that of `solve`, it is differentiable in the problem's tensors, by
+            one linear solve in the backward pass. The gradient is about as accurate as the prediction.
 
         Raises:
             InputError: the model does not serve this physics, grid or dimension.
@@ -146,13 +148,21 @@ class Model:
         return solution
 
     @uncompiled
-    @torch.no_grad()
-    def _answer(
-        self, problem: Problem, tol: float | None, steps: int | None = None, check: bool = True, **options: Any
-    ) -> Solution:
+    def _answer(self, problem: Problem, tol: float | None, **options: Any) -> Solution:
         if not isinstance(problem, Problem):
             remedy = "use stream for a dataset, or call a family with its parameters"
             raise InputError(f"predict takes a pixelfem.Problem, got a {type(problem).__name__}; {remedy}")
+        with without_derivatives(problem) as plain:
+            solution = self._plain_answer(plain, tol, **options)
+        u = solution.u
+        if needs_gradient(problem):
+            # A flow or an energy depends on the coefficients directly too, and that part alone would be wrong.
+            u = with_gradient_of_solution(u, problem, [status not in CERTAIN_FAILURES for status in solution.status])
+        return solution._of(problem, u)
+
+    def _plain_answer(
+        self, problem: Problem, tol: float | None, steps: int | None = None, check: bool = True, **options: Any
+    ) -> Solution:
         if tol is not None and not 0 < tol < math.inf:
             raise InputError(f"tol is {tol}; pass a positive RMS error, in the units of u")
         if steps is not None and (not isinstance(steps, int) or steps < 1):

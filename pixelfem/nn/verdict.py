@@ -1,12 +1,10 @@
 """Decides whether a prediction can be trusted, by its estimated error and the same way for every network."""
 
-import math
-
 import torch
 from torch import Tensor
 
 from pixelfem.problem.problem import Problem
-from pixelfem.problem.weak_form import masked_points
+from pixelfem.problem.weak_form import is_folded
 from pixelfem.solver.estimate import Estimate, estimate
 from pixelfem.solver.status import Status
 
@@ -23,7 +21,7 @@ def size_of(u: Tensor, problem: Problem) -> Tensor:
 
 def with_field_checks(statuses: list[Status], u: Tensor, problem: Problem) -> list[Status]:
     finite = (0 * u).flatten(1).sum(1).isfinite().tolist()
-    inverted = (masked_points(u, problem, (torch.finfo(u.dtype).tiny, math.inf)) > 0).tolist()
+    inverted = is_folded(u, problem).tolist()
     return [
         Status.NOT_FINITE if not is_finite else Status.INVERTED if is_inverted else status
         for status, is_finite, is_inverted in zip(statuses, finite, inverted, strict=True)
@@ -31,10 +29,10 @@ def with_field_checks(statuses: list[Status], u: Tensor, problem: Problem) -> li
 
 
 def unchecked(causes: list[Status]) -> list[Status]:
-    return [cause if cause in _CERTAIN else Status.UNCHECKED for cause in causes]
+    return [cause if cause in CERTAIN_FAILURES else Status.UNCHECKED for cause in causes]
 
 
-_CERTAIN = Status.SINGULAR, Status.NOT_FINITE, Status.INVERTED
+CERTAIN_FAILURES = Status.SINGULAR, Status.NOT_FINITE, Status.INVERTED
 
 
 def checked(causes: list[Status], u: Tensor, problem: Problem) -> tuple[list[Status], Estimate]:
@@ -48,7 +46,7 @@ def checked(causes: list[Status], u: Tensor, problem: Problem) -> tuple[list[Sta
     for index, (cause, right, loose) in enumerate(zip(causes, is_right.tolist(), floats.tolist(), strict=True)):
         if index in anchoring.singular:
             statuses.append(Status.SINGULAR)
-        elif right and cause not in _CERTAIN:
+        elif right and cause not in CERTAIN_FAILURES:
             statuses.append(Status.FLOATING if loose else Status.PREDICTED)
         else:
             statuses.append(cause)

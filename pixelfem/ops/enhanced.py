@@ -104,3 +104,17 @@ def extended_neo_hookean_energy(
 ) -> Tensor:
     element = _Element(u, (lam, mu, bending_lam), spacing, False)
     return element.energy(lambda mean: reference.extended_neo_hookean_density(mean, lam, mu, j_min))
+
+
+def plane_stress_neo_hookean_residual(
+    u: Tensor, lam: Tensor, mu: Tensor, bending_lam: Tensor, spacing: Spacing, j_min: float = 0.1, j_max: float = 5.0
+) -> Tensor:
+    element = _Element(u, (lam, mu, bending_lam), spacing, False).masked(j_min, j_max)
+    return element.residual(lambda mean: reference.plane_stress_neo_hookean_stress(mean, lam, mu))
+
+
+def plane_stress_neo_hookean_energy(
+    u: Tensor, lam: Tensor, mu: Tensor, bending_lam: Tensor, spacing: Spacing, j_min: float = 0.1, j_max: float = 5.0
+) -> Tensor:
+    element = _Element(u, (lam, mu, bending_lam), spacing, False).masked(j_min, j_max)
+    return element.energy(lambda mean: reference.plane_stress_neo_hookean_density(mean, lam, mu))

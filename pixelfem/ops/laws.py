@@ -28,6 +28,7 @@ class Law:
     linear: bool
     ndim: int = 2
     suffix: str = ""  # of its ops' names. Those without one are for squares, and the others take a list of spacings.
+    linear_in_coefficients: bool = True  # otherwise it has no kernels with an element result
 
 
 VARIANTS = tuple(
@@ -51,4 +52,5 @@ OPS = {
     (law, *kind): getattr(torch.ops.pixelfem, f"{law.name}_{kernel}{law.suffix}").default
     for law in VARIANTS
     for kernel, kind in KERNELS.items()
+    if law.linear_in_coefficients or kind[0] is not Result.ELEMENT
 }

@@ -262,6 +262,45 @@ def extended_neo_hookean_energy(u: Tensor, lam: Tensor, mu: Tensor, spacing: Spa
     return integrate([extended_neo_hookean_density(point, lam, mu, j_min) for point in points], spacing)
 
 
+def thickening(d: Tensor, lam: Tensor, mu: Tensor) -> Tensor:
+    """The thickness stretch less one of a neo-Hookean sheet whose area stretches by 1 + d. `lam` is that of plane
+    stress, and csrc/plane_stress.h has the equation."""
+    ratio, area = lam / torch.where(mu != 0, 2 * mu, 1), 1 + d
+    root = ((1 - ratio) ** 2 + ratio * (2 - ratio) * area**2).sqrt()
+    return -2 * ratio * area * d / (1 - ratio + ratio * area * (area + d) + root)
+
+
+def plane_stress_neo_hookean_stress(gradient: Gradient, lam: Tensor, mu: Tensor) -> Gradient:
+    """P = mu (F - t^2 F^-T), for the thickness stretch t."""
+    d = dilation(gradient)
+    e = thickening(d, lam, mu)
+    return _piola_stress(gradient, mu, mu * (d - e * (2 + e)) / (1 + d))
+
+
+def plane_stress_neo_hookean_density(gradient: Gradient, lam: Tensor, mu: Tensor) -> Tensor:
+    """The volume's density at the thickness stretch t, where its lam (J - 1) equals mu (1 - t^2) / J."""
+    d = dilation(gradient)
+    upright = torch.where(d <= -1, 0, d)
+    e = thickening(upright, lam, mu)
+    swelling = upright + e + upright * e
+    across = _log_gap(e) + e * (e - (2 + e) * swelling / (1 + swelling)) / 2
+    return _neo_hookean_density(gradient, torch.zeros_like(lam), mu, d, _log_gap(d) + across)
+
+
+def plane_stress_neo_hookean_residual(
+    u: Tensor, lam: Tensor, mu: Tensor, spacing: Spacing, j_min: float = 0.1, j_max: float = 5.0
+) -> Tensor:
+    points = [_masked(point, j_min, j_max)[0] for point in gauss_gradients(u, inside_elements(lam, mu), spacing)]
+    return assemble([plane_stress_neo_hookean_stress(point, lam, mu) for point in points], spacing)
+
+
+def plane_stress_neo_hookean_energy(
+    u: Tensor, lam: Tensor, mu: Tensor, spacing: Spacing, j_min: float = 0.1, j_max: float = 5.0
+) -> Tensor:
+    points = [_masked(point, j_min, j_max)[0] for point in gauss_gradients(u, inside_elements(lam, mu), spacing)]
+    return integrate([plane_stress_neo_hookean_density(point, lam, mu) for point in points], spacing)
+
+
 def pull_back(function: Callable[..., Tensor], inputs: Sequence[Tensor], cotangent: Tensor) -> tuple[Tensor, ...]:
     return torch.func.vjp(function, *inputs)[1](cotangent)
 

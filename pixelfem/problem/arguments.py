@@ -13,6 +13,7 @@ from pixelfem.errors import InputError
 from pixelfem.grid.grid import Shape, axes_text, shape_text
 from pixelfem.materials.base import Material, element_field, is_uniform
 from pixelfem.materials.diffusion import hint_for
+from pixelfem.problem.free_strain import ThermalStrain
 
 _UNCHECKED_VALUES = 1 << 26
 
@@ -29,6 +30,7 @@ def fit_material(
     grids = {} if shape is None else {"shape": tuple(shape)}
     grids |= {name: tuple(field.shape[2:]) for name, field in fields.items() if field.dim() in (4, 5)}
     for name, data in amounts.items() if all(map(is_uniform, material.coefficients.values())) else ():
+        data = data.expansion if isinstance(data, ThermalStrain) else data
         if not (grids or data is None or callable(data) or is_uniform(field := element_field(data, name))):
             grids[name] = tuple(size + 1 for size in field.shape[1:])
     cells = tuple(size - 1 for size in next(iter(grids.values()), (2,) * material.ndim))

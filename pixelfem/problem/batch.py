@@ -11,7 +11,7 @@ from torch import Tensor
 from pixelfem._utils.tensors import FLOAT_TYPES, moved, row_numbers
 from pixelfem.errors import InputError
 from pixelfem.grid.grid import Grid
-from pixelfem.materials.base import Material, is_uniform
+from pixelfem.materials.base import Material
 from pixelfem.problem.conditions import Region
 from pixelfem.problem.convection import Convection
 from pixelfem.problem.cut import Cut
@@ -145,10 +145,12 @@ class Batch:
         }
 
 
+def _is_one_per_grid(part: Tensor) -> bool:
+    return part.dim() > 2 and part.shape[-2:] == (1, 1)
+
+
 def _join(parts: Sequence[Tensor], batches: Sequence[int]) -> Tensor:
     """Concatenates along the batch. Uniform coefficients are spread over the grid, and lists of facets are padded."""
     sizes = [max(axis) for axis in zip(*(part.shape[1:] for part in parts), strict=True)]
-    spread = [
-        part if part.dim() > 2 and is_uniform(part) else F.pad(part, (0, sizes[-1] - part.shape[-1])) for part in parts
-    ]
+    spread = [part if _is_one_per_grid(part) else F.pad(part, (0, sizes[-1] - part.shape[-1])) for part in parts]
     return torch.cat([part.expand(batch, *sizes) for part, batch in zip(spread, batches, strict=True)])

@@ -22,13 +22,17 @@ CONDITIONS = {
 class Boundary:
     """A set of nodes, with a name, conditions, or both.
 
-    Each amount is a number, one number per problem [B], a nodal field [nodes] or [B, nodes], or a function of the
-    coordinates. A vector has an amount for each direction. `Problem` raises `InputError` for one that does not fit it.
+    Each amount is a number, one number per problem [B], a nodal field [nodes], [B, nodes] or [B, 1, nodes], or a
+    function of the coordinates. A vector has an amount for each direction, or is a nodal field [B, C, nodes]. `Problem`
+    raises `InputError` for one that does not fit it.
+
+    A flux, convection, a traction and a pressure act on the body's surface. A periodic side is none, and neither is a
+    facet on which another boundary prescribes all of u.
 
     Attributes:
         where: a side: "left", "right", "bottom", "top", and for a volume "back" or "front"; a point; two points, for a
-            segment in an image or a box in a volume; a bool mask [nodes] or [B, nodes]; or a function of x, y and in a
-            volume z that returns one.
+            segment in an image or a box in a volume; a bool mask, shaped like a nodal amount; or a function of x, y and
+            in a volume z that returns one.
         name: under which `Solution.flow` has its total. A side is its own default name.
         value: the prescribed u, for diffusion.
         flux: the inflow per length or area.

@@ -23,11 +23,13 @@ from pixelfem.grid import regions
 from pixelfem.grid.element import integrate_on_facets
 from pixelfem.grid.facets import Facets
 from pixelfem.grid.grid import DIRECTIONS, Grid, axes_text
-from pixelfem.grid.masks import elements_within, mean_to_nodes, sum_to_nodes
+from pixelfem.grid.masks import elements_within, sum_to_nodes
 from pixelfem.grid.partial import surface_facets
 from pixelfem.grid.raster import Rim
 from pixelfem.grid.regions import Place
-from pixelfem.materials.base import Material, element_field, fitted, is_uniform
+from pixelfem.grid.torus import Wraps, across_sides, mean_around_nodes
+from pixelfem.materials.base import Material
+from pixelfem.problem.amounts import element_or_nodal_field, nodal_integrals, parts_of
 from pixelfem.problem.boundary import CONDITIONS, Boundary, prescribed_keys
 from pixelfem.problem.convection import Convection
 from pixelfem.problem.cut import Cut
@@ -45,19 +47,19 @@ class Region(NamedTuple):
         return Region(*map(function, self))
 
 
+class OverriddenLoadWarning(PixelfemWarning):
+    """A boundary loads only what another one prescribes. In a problem file that is an error."""
+
+
 class _Surface(NamedTuple):
     facets: Facets
     nodes: Tensor  # [B or 1, nodes]: the place's, and any more that the facets have
     areas: Tensor | None  # [B or 1, d, F]: the integral of the outward normal over what each facet stands for
 
-
-def _parts(vector: Any, count: int, name: str) -> Sequence[Any]:
-    is_sized = not isinstance(vector, str) and hasattr(vector, "__len__") and getattr(vector, "ndim", 1) > 0
-    if not is_sized or len(vector) != count:
-        raise InputError(
-            f"{name} must be a {'pair' if count == 2 else 'triple'} of amounts: {', '.join('xyz'[:count])}"
-        )
-    return list(vector)
+    def scaled(self, factors: Tensor) -> "_Surface":
+        """By [B or 1, F or 1]."""
+        areas = None if self.areas is None else self.areas * factors[:, None]
+        return _Surface(Facets(self.facets.nodes, self.facets.weight * factors), self.nodes, areas)
 
 
 class Conditions:
@@ -72,25 +74,26 @@ class Conditions:
         inside: Tensor,
         grid: Grid,
         cut: Cut | None,
+        wraps: Wraps,
     ) -> None:
         self.fixed, self.values, self.load, self.inside, self.grid = fixed, values, load, inside, grid
         self.material, self.cut, self.fill = material, cut, cut.fill * inside if cut else None
         self.regions: dict[str, Region] = {}
         self.convection: dict[str | int, Convection] = {}
         self.components = values.shape[1]
-        self.domain = sum_to_nodes(inside, grid.ndim)
+        self.wraps = wraps
+        self.domain = across_sides(sum_to_nodes(inside, grid.ndim), wraps)
+        # For each source of prescribed values, the components [B or 1, C, nodes] that it holds.
+        self._holds: list[Tensor] = [fixed]
+        self.overridden: list[str] = []  # the boundaries whose loads lie wholly on those
 
     def add_source(self, source: Any) -> None:
         """Per area or volume: a source for diffusion, and a body force for elasticity."""
-        grid, parts = self.grid, []
+        parts = []
         for part in self._vector(source, "source"):
-            part = part(*grid.of_centres().coordinates(self.values)) if callable(part) else part
-            field = self._like_values(fitted(element_field(part, "source"), grid.cells))
-            if field.dim() != self.inside.dim() or not (is_uniform(field) or field.shape[1:] == grid.cells):
-                raise InputError(f"source has shape {list(field.shape)}; pass a number or one value per element")
-            self._join_batch("source", field)
-            field = torch.where(self.inside, field, 0) if self.fill is None else field * self.fill
-            parts.append(sum_to_nodes(field, grid.ndim) * (grid.element_measure / 2**grid.ndim))
+            density = element_or_nodal_field(part, "source", self.grid, self.values)
+            self._join_batch("source", density)
+            parts.append(nodal_integrals(density, self.inside, self.fill, self.grid))
         self.load = self.load + torch.stack(torch.broadcast_tensors(*parts), 1)
 
     def add_boundaries(self, boundaries: Sequence[Boundary]) -> None:
@@ -98,11 +101,11 @@ class Conditions:
         located = [(boundary, self._locate(boundary)) for boundary in map(self._checked, boundaries)]
         self._prescribe(located)
         for index, (boundary, place) in enumerate(located):
+            if boundary.key in self.regions:
+                raise InputError(f"two boundaries are named {boundary.key!r}; merge them, or give one another name")
             total, nodes = self._add_loads(boundary, place), place.nodes
             if boundary.convection is not None:
                 self._add_convection(boundary, place, index if boundary.key is None else boundary.key)
-            if boundary.key in self.regions:
-                raise InputError(f"two boundaries are named {boundary.key!r}; merge them, or give one another name")
             if boundary.key is not None and boundary.conditions:
                 self.regions[boundary.key] = Region(self._held(boundary, place.holding), total, nodes)
             elif boundary.key is not None:
@@ -117,16 +120,28 @@ class Conditions:
         allowed = CONDITIONS[self.components]
         for key in boundary.conditions:
             if key not in allowed:
-                raise InputError(f"{boundary.label} has {key}, but this material takes {', '.join(allowed)}")
+                message = f"{boundary.label} has {key}, but this material takes {', '.join(allowed)}"
+                raise InputError(message + (self._volume_hint() if key == "uz" and self.components == 2 else ""))
         if boundary.value is not None and len(boundary.conditions) > 1:
             raise InputError(f"{boundary.label} has both a value and {boundary.conditions[1]}; keep one of them")
         return boundary
+
+    def _volume_hint(self) -> str:
+        """The end of a message about three dimensions on an image."""
+        if self.grid.ndim == 3 or len(self.inside) == 1:
+            return ""
+        shape = ", ".join(map(str, self.inside.shape))
+        return (
+            f". Its field [{shape}] is a batch of images; a volume needs a batch axis, [1, {shape}], as in field[None]"
+        )
 
     def _like_values(self, tensor: Tensor) -> Tensor:
         return moved(tensor, self.values.device, self.values.dtype)
 
     def _vector(self, amounts: Any, name: str) -> Sequence[Any]:
-        return [amounts] if self.components == 1 else _parts(amounts, self.components, name)
+        if self.components == 1:
+            return [amounts]
+        return parts_of(amounts, self.components, name, self.grid, self._volume_hint())
 
     def _join_batch(self, name: str, tensor: Tensor) -> None:
         batch = common_batch({"the problem": len(self.load), name: len(tensor)})
@@ -134,7 +149,10 @@ class Conditions:
 
     def _locate(self, boundary: Boundary) -> Place:
         """With its nodes within the domain."""
-        place = regions.locate(boundary.where, self.grid, self.values, boundary.label)
+        try:
+            place = regions.locate(boundary.where, self.grid, self.values, boundary.label)
+        except InputError as error:
+            raise InputError(f"{error}{self._volume_hint()}") from None
         self._join_batch(boundary.label, place.nodes)
         on_body = place.nodes & self.domain
         if first_true(misses := regions.count(on_body) == 0) is not None:
@@ -157,6 +175,8 @@ class Conditions:
         shape, ndim, fields = self.grid.shape, self.grid.ndim, []
         for amount in amounts:
             field = self._like_values(as_tensor(amount(*self._points(rim)) if callable(amount) else amount, name))
+            if field.shape[1:] == (1, *shape):  # a nodal field has an axis for its components
+                field = field[:, 0]
             if callable(amount) and field.shape[-ndim:] == shape:
                 field = torch.where(nodes.any(0), field, 0)
             if field.dim() > ndim + 1 or (field.dim() > 1 and field.shape[-ndim:] != shape):
@@ -188,6 +208,7 @@ class Conditions:
             if any(amount is not None for amount in amounts):
                 values = self._nodal([0.0 if one is None else one for one in amounts], boundary.label, place.holding)
                 prescriptions.append(Prescription(boundary.label, self._held(boundary, place.holding), values))
+        self._holds += [prescription.held for prescription in prescriptions]
         self.fixed, self.values = prescribe(self.fixed, self.values, prescriptions)
 
     @uncompiled
@@ -196,37 +217,62 @@ class Conditions:
             ends, lengths, areas = (torch.from_numpy(part.T.copy())[None] for part in place.rim[:3])
             facets = Facets(ends.to(self.values.device), self._like_values(lengths))
             return _Surface(facets, place.nodes, self._like_values(areas))
+        nodes = across_sides(place.nodes, self.wraps)
         if self.fill is not None and first_true((self.fill > 0) & (self.fill < 1)) is not None:
-            facets, areas = surface_facets(place.nodes, self.fill, self.grid, spreads=place.side is None)
-            return _Surface(facets, place.nodes | (facets.nodal_weights(self.grid.shape)[:, 0] > 0), areas)
-        facets = Facets.on_rim(place.nodes, self.inside, self.grid, self.values)
-        return _Surface(facets, place.nodes, facets.areas(self.inside, self.grid) if with_areas else None)
+            facets, areas = surface_facets(nodes, self.fill, self.grid, place.side is None, self.wraps)
+            return _Surface(facets, nodes | self._nodes_of(facets), areas)
+        facets = Facets.on_rim(nodes, self.inside, self.grid, self.values, self.wraps)
+        return _Surface(facets, nodes, facets.areas(self.inside, self.grid, self.wraps) if with_areas else None)
+
+    def _nodes_of(self, facets: Facets) -> Tensor:
+        return across_sides(facets.nodal_weights(self.grid.shape)[:, 0] > 0, self.wraps)
 
     @uncompiled
     def _loaded_surface(self, boundary: Boundary, place: Place) -> _Surface:
-        facets, nodes, areas = surface = self._surface(place, boundary.pressure is not None)
-        snapped, noun = facets.weight.sum(1, keepdim=True), "edge" if self.grid.ndim == 2 else "face"
+        surface = self._surface(place, boundary.pressure is not None)
+        snapped, noun = surface.facets.weight.sum(1, keepdim=True), "edge" if self.grid.ndim == 2 else "face"
         remedy = f"select the nodes of a whole {noun} on the rim, or use a source or a force"
+        if any(self.wraps):
+            remedy = f"a periodic side is no surface, so {remedy}"
         refuse(snapped[:, 0] == 0, f"{boundary.label} has no {noun} on the domain's rim", remedy)
         if (measures := regions.true_measure(place, self.grid)) is None:
             self._doubt_the_reach(boundary, place, snapped[:, 0])
+        else:
+            on_rim = regions.count(self._nodes_of(surface.facets))
+            if self.grid.ndim == 2 and (2 * on_rim + 2 < regions.count(place.nodes)).any():
+                message = f"{boundary.label} runs mostly through the body, and acts only where it lies on the rim"
+                warnings.warn(f"{message}; move it", PixelfemWarning, stacklevel=7)
+            # The ends snap to nodes, but the load keeps its total.
+            measure, slack = measures
+            surface = surface.scaled(torch.where((snapped - measure).abs() < slack, measure / snapped, 1))
+        # A polygon's edges share no length, even where the nodes near a corner belong to both.
+        return surface if place.rim is not None else self._without_held_facets(boundary, surface)
+
+    def _without_held_facets(self, boundary: Boundary, surface: _Surface) -> _Surface:
+        """A facet whose value is prescribed is in contact with something else, and sees no air and no load.
+
+        One that merely lies between two such places, as the end of a plate that is one pixel thick, is still open."""
+        is_open = None
+        for held in self._holds:
+            wholly = across_sides(held.all(1), self.wraps)
+            if first_true(wholly & surface.nodes) is not None:
+                is_free = ~surface.facets.at_corners(wholly[:, None])[:, 0].all(1)
+                is_open = is_free if is_open is None else is_open & is_free
+        if is_open is None or is_open.all():
             return surface
-        (measure, slack), on_rim = measures, regions.count(facets.nodal_weights(self.grid.shape) > 0)
-        if self.grid.ndim == 2 and (2 * on_rim + 2 < regions.count(place.nodes)).any():
-            message = f"{boundary.label} runs mostly through the body, and acts only where it lies on the rim; move it"
-            warnings.warn(message, PixelfemWarning, stacklevel=7)
-        # The ends snap to nodes, but the load keeps its total.
-        scale = torch.where((snapped - measure).abs() < slack, measure / snapped, 1)
-        return _Surface(
-            Facets(facets.nodes, facets.weight * scale), nodes, None if areas is None else areas * scale[:, None]
-        )
+        surface = surface.scaled(is_open)
+        if first_true(surface.facets.weight.sum(1) == 0) is not None:
+            message = f"{boundary.label} lies where values are prescribed, so what it applies has no effect; move it"
+            warnings.warn(message, OverriddenLoadWarning, stacklevel=8)
+            self.overridden.append(boundary.label)
+        return surface
 
     def _doubt_the_reach(self, boundary: Boundary, place: Place, measure: Tensor) -> None:
         """A place beside partly filled elements may miss some. A wider one then gains more than its ends."""
         if self.fill is None or place.drawn is None or place.rim is not None or place.side:
             return
         ndim, step = self.grid.ndim, max(self.grid.steps)
-        wider = sum_to_nodes(~elements_within(~place.drawn, ndim), ndim)
+        wider = sum_to_nodes(~elements_within(~across_sides(place.drawn, self.wraps), ndim), ndim)
         gain = self._surface(Place(wider & self.domain))[0].weight.sum(1) - measure
         if first_true(gain > 0.05 * measure + 6 * step * (2 * measure.sqrt() if ndim == 3 else 1)) is not None:
             message = f"{boundary.label} falls short of the surface in places, which get no load; let it reach the body"
@@ -239,12 +285,12 @@ class Conditions:
         facets, nodes, _ = self._surface(place)
         weights = facets.nodal_weights(self.grid.shape)
         if place.rim is None:
-            shares = regions.even_shares(nodes, facets, self.grid)
+            shares = regions.even_shares(nodes, facets, self.grid, self.wraps)
             if self.fill is None:
                 return shares
             # Off the surface, a node that only a sliver holds must not get a whole share.
-            fills = mean_to_nodes(self.fill, self.inside, self.grid.ndim)
-            is_on_surface = per_problem(regions.count(nodes & (weights[:, 0] <= 0)) == 0, shares)
+            fills = mean_around_nodes(self.fill, self.inside, self.wraps)
+            is_on_surface = per_problem(regions.count(nodes & ~self._nodes_of(facets)) == 0, shares)
             weights = torch.where(is_on_surface, shares, shares * fills[:, None])
         return weights / per_problem(weights.flatten(1).sum(1), weights)
 
@@ -258,7 +304,8 @@ class Conditions:
             loads.append(facets.to_nodes(facets.integrate(at_corners), shape))
         if boundary.force is not None:
             name = f"the force of {boundary.label}"
-            loads.append(self._nodal(self._vector(boundary.force, name), name, place.nodes) * self._shares(place))
+            force = self._nodal(self._vector(boundary.force, name), name, across_sides(place.nodes, self.wraps))
+            loads.append(force * self._shares(place))
         for load in loads:
             if (index := first_true(self._held(boundary, place.holding) & (load != 0))) is not None:
                 message = (
@@ -275,13 +322,13 @@ class Conditions:
         name, (facets, nodes, _) = f"the convection of {boundary.label}", self._loaded_surface(boundary, place)
         coefficient, ambient = (
             facets.at_corners(self._nodal([part], name, nodes, place.rim))
-            for part in _parts(boundary.convection, 2, name)
+            for part in parts_of(boundary.convection, 2, name, self.grid)
         )
         refuse((coefficient < 0).any(), f"{name} has a negative coefficient", "use zero or more")
         coefficient = coefficient.mean((1, 2))
         if self.cut and place.side is None:
             diagonal = list(self.material.coefficients.values())[: self.grid.ndim]
             coefficient = self.cut.lumped_film(
-                coefficient, facets, reduce(torch.add, diagonal) / len(diagonal), self.grid
+                coefficient, facets, reduce(torch.add, diagonal) / len(diagonal), self.grid, self.wraps
             )
         self.convection[key] = Convection(Facets(facets.nodes, facets.weight * coefficient), ambient)

@@ -12,6 +12,7 @@ from pixelfem.grid.facets import Facets
 from pixelfem.grid.grid import Grid
 from pixelfem.grid.masks import mean_of_corners, sum_to_nodes
 from pixelfem.grid.partial import LEAST_FILL
+from pixelfem.grid.torus import Wraps, across_sides
 from pixelfem.materials.base import element_field, fitted
 
 _SLIVER = 0.5
@@ -40,13 +41,19 @@ class Cut(NamedTuple):
     def unweighted(self, coefficient: Tensor) -> Tensor:
         return coefficient / torch.where(self.weight > 0, self.weight, 1)
 
-    def lumped_film(self, coefficient: Tensor, facets: Facets, conductivity: Tensor, grid: Grid) -> Tensor:
+    def lumped_film(
+        self, coefficient: Tensor, facets: Facets, conductivity: Tensor, grid: Grid, wraps: Wraps
+    ) -> Tensor:
         """The coefficient of convection [B or 1, F] that the facets around cut elements need, to act as the true one
         does on the surface between them. A large one would otherwise short those elements. It is exact for a wall."""
         is_cut = (self.fill > 0) & (self.fill < 1)
-        count, fill, modulus = (
-            facets.at_corners(sum_to_nodes(torch.where(is_cut, field, 0), grid.ndim)[:, None]).sum((1, 2))
-            for field in (torch.ones_like(self.fill), self.fill, self.unweighted(conductivity))
+
+        def around_facets(field: Tensor) -> Tensor:
+            at_nodes = across_sides(sum_to_nodes(torch.where(is_cut, field, 0), grid.ndim), wraps)
+            return facets.at_corners(at_nodes[:, None]).sum((1, 2))
+
+        count, fill, modulus = map(
+            around_facets, (torch.ones_like(self.fill), self.fill, self.unweighted(conductivity))
         )
         share = torch.where(count > 0, fill, 0.5) / count.clamp(min=1)
         resistance = grid.element_measure ** (1 / grid.ndim) * count / torch.where(modulus > 0, modulus, 1)
@@ -54,10 +61,12 @@ class Cut(NamedTuple):
         rest = 1 - in_series * resistance
         return 2 * in_series / (rest + (rest**2 + 4 * (1 - rest) * (1 - share)).sqrt())
 
-    def without_slivers(self, field: Tensor) -> Tensor:
+    def without_slivers(self, field: Tensor, wraps: Wraps) -> Tensor:
         """Hardly anything holds a sliver's outer nodes, so its own gradient is noise. It gets the mean around it."""
         ndim, fill = self.fill.dim() - 1, self._like(self.fill, field)
-        sums, fills = (mean_of_corners(sum_to_nodes(one, ndim), ndim) for one in (fill * field, fill))
+        sums, fills = (
+            mean_of_corners(across_sides(sum_to_nodes(one, ndim), wraps), ndim) for one in (fill * field, fill)
+        )
         return torch.where((fill > 0) & (fill < _SLIVER), sums / torch.where(fills > 0, fills, 1), field)
 
     @staticmethod

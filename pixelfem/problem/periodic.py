@@ -13,6 +13,7 @@ from pixelfem._utils.tensors import as_tensor, first_true, require_finite
 from pixelfem.errors import InputError, PixelfemWarning
 from pixelfem.grid.grid import DIRECTIONS, Grid, Shape, Spacing, axis_of, sign_of
 from pixelfem.grid.masks import ends_along
+from pixelfem.grid.torus import Wraps
 
 
 class Periodic:
@@ -119,3 +120,9 @@ class Periodic:
     def __repr__(self) -> str:
         flags = (f"{name}={direction in self.directions}" for direction, name in enumerate(DIRECTIONS[: self.ndim]))
         return f"Periodic({', '.join(flags)})"
+
+
+def wraps_of(periodic: Periodic | None, ndim: int) -> Wraps:
+    """Returns for each axis of a grid's array whether it is periodic."""
+    flags = (periodic.z is not False, periodic.y, periodic.x) if periodic else (False,) * 3
+    return flags[-ndim:]

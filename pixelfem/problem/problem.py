@@ -1,17 +1,17 @@
 """A batch of boundary value problems on one grid."""
 
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from pixelfem._utils.tensors import any_along, common_batch, first_true, moved, per_problem, refuse
+from pixelfem._utils.tensors import FLOAT_TYPES, any_along, common_batch, first_true, moved, per_problem, refuse
 from pixelfem._utils.torch_internals import may_be_transformed, register_collation
 from pixelfem.errors import InputError, PixelfemWarning
-from pixelfem.grid.grid import Grid, Shape, Spacing, axis_of, checked_spacing, shape_text
+from pixelfem.grid.grid import Grid, Shape, Spacing, checked_spacing, shape_text
 from pixelfem.materials.base import Material
 from pixelfem.ops.reference import inside_elements
 from pixelfem.problem import arguments, refining
@@ -19,10 +19,12 @@ from pixelfem.problem.batch import Batch
 from pixelfem.problem.boundary import Boundary
 from pixelfem.problem.conditions import Conditions
 from pixelfem.problem.cut import Cut
-from pixelfem.problem.periodic import Periodic
+from pixelfem.problem.free_strain import free_strain
+from pixelfem.problem.periodic import Periodic, wraps_of
 from pixelfem.problem.polygon import on_grid
 from pixelfem.problem.prescriptions import value_slack
-from pixelfem.problem.thermal import Thermal, free_strain
+from pixelfem.problem.snapshot import snapshot
+from pixelfem.problem.thermal import Thermal
 
 
 class Problem(Batch):
@@ -32,6 +34,8 @@ class Problem(Batch):
     then shared. The dtype and device are those of `values`, or else of `load` or of the material's element fields, and
     otherwise float64 on the device of its other tensors or on torch's default one.
 
+    It keeps a copy of its arguments, so changing one of them later does not change it. Gradients reach the originals.
+
     Args:
         material: the law and its coefficients.
         fixed: bool [B, C, nodes], true where a component is prescribed.
@@ -40,14 +44,14 @@ class Problem(Batch):
         spacing: the distance between neighbouring nodes, or one for each of x, y and z.
         boundaries: conditions and names on parts of the grid, added to the three fields above.
         source: per area or volume: a source, or a body force with a part for each direction. Each is a number, an
-            element field or a function of the coordinates.
+            element field, a nodal field or a function of the coordinates.
         periodic: the directions that wrap around, and the mean gradient.
         shape: the nodes, (H, W) or (D, H, W), where no field gives them.
         origin: the node with the lowest coordinates.
         element: "enhanced" for a solid's element that does not lock, in bending or near incompressibility. By default
             the material's own, which is "standard" unless it comes from another problem.
         thermal_strain: the free strain in every direction, such as the expansion times the rise in temperature: a
-            number, an element field, a nodal field or a function of the coordinates.
+            number, an element field, a nodal field, a function of the coordinates, or a `ThermalStrain`.
         fill: an element field: the share of each element that lies in the body. Coefficients and sources count by it,
             and loads and convection act on the surface that it describes.
 
@@ -88,7 +92,10 @@ class Problem(Batch):
         fill: Any = None,
     ) -> None:
         arguments.require_material(material)
-        boundaries = list(boundaries) if isinstance(boundaries, Iterator) else boundaries
+        boundaries = [boundaries] if isinstance(boundaries, Boundary) else list(boundaries)
+        if not vars(self).pop("_owns_arguments", False):
+            material, fixed, values, load, boundaries = snapshot((material, fixed, values, load, boundaries))
+            source, periodic, thermal_strain, fill = snapshot((source, periodic, thermal_strain, fill))
         given = arguments.given_fields(fixed=fixed, values=values, load=load)
         material, shape = arguments.fit_material(
             material, given, shape, {"fill": fill, "thermal_strain": thermal_strain}
@@ -96,7 +103,8 @@ class Problem(Batch):
         self.grid = grid = Grid.checked(shape, spacing, origin)
         again = {"material": material, "fixed": fixed, "values": values, "load": load, "boundaries": boundaries}
         again |= {"source": source, "periodic": periodic, "element": element, "thermal_strain": thermal_strain}
-        refining.remember(self, partial(refining.rebuilt, Problem, again | {"fill": fill}, grid))
+        refining.remember(self, partial(refining.rebuilt, Problem._taking_over, again | {"fill": fill}, grid))
+        element = material.element if element is None else element
         fixed, values, load = arguments.nodal_fields(material, given, shape)
         like_values = partial(moved, device=values.device, dtype=values.dtype)
         self.material = material.map(like_values)
@@ -111,16 +119,18 @@ class Problem(Batch):
         if thermal_strain is not None:
             # A weight above one makes up for a shortened gradient, and a stress needs none.
             heated = self.material.map(lambda field: field / cut.weight.clamp(min=1)) if self._cut else self.material
-            self._thermal = Thermal.of(free_strain(thermal_strain, grid, values), heated, grid, self.periodic)
+            strain = free_strain(thermal_strain, grid, values, with_changes=element == "enhanced")
+            self._thermal = Thermal.of(strain, heated, grid, self.periodic)
             sizes["thermal_strain"] = len(self._thermal.load)
         load = load.expand(common_batch(sizes), *load.shape[1:])
         self.inside = inside_elements(*self.material.fields(values))
-        self.material = self.material.with_element(self.material.element if element is None else element)
+        self.material = self.material.with_element(element)
         is_empty = ~any_along(self.inside.flatten(1), 1)
         refuse(is_empty, "the domain is empty", "give at least one element a coefficient above zero")
 
-        conditions = Conditions(fixed, values, load, self.material, self.inside, grid, self._cut)
+        conditions = Conditions(fixed, values, load, self.material, self.inside, grid, self._cut, self.wraps)
         conditions.add_boundaries(boundaries)
+        self._overridden = tuple(conditions.overridden)
         if source is not None:
             conditions.add_source(source)
         self.boundaries, self.convection = conditions.regions, conditions.convection
@@ -135,6 +145,14 @@ class Problem(Batch):
             warnings.warn(f"{message}; trust it only while that surface turns and stretches little", PixelfemWarning, 2)
         if (index := first_true(self.load.bool() & ~self.domain)) is not None:
             warnings.warn(f"load outside the domain, first at index {index}, has no effect", PixelfemWarning, 2)
+
+    @classmethod
+    def _taking_over(cls, *arguments: Any, **options: Any) -> "Problem":
+        """Builds a problem from fields that nothing else will change, and spares the memory of their copies."""
+        problem = cls.__new__(cls)
+        vars(problem)["_owns_arguments"] = True
+        problem.__init__(*arguments, **options)  # type: ignore[misc]
+        return problem
 
     @classmethod
     def from_polygon(
@@ -181,10 +199,11 @@ class Problem(Batch):
         """
         arguments.require_material(material)
         spacing = None if spacing is None else checked_spacing(spacing)
-        boundaries = list(boundaries)
+        polygon, material, edges, boundaries = snapshot((polygon, material, edges, list(boundaries)))
+        source, thermal_strain = snapshot((source, thermal_strain))
         placed = on_grid(polygon, material, edges or {}, shape, spacing, bounds, smooth, boundaries)
         options = {"source": source, "element": element, "thermal_strain": thermal_strain}
-        problem = cls(
+        problem = cls._taking_over(
             placed.material,
             boundaries=placed.boundaries,
             fill=placed.cut,
@@ -210,7 +229,6 @@ class Problem(Batch):
         refuse(clash, "values on opposite periodic sides differ", "let them differ by the mean gradient alone")
         self.values, self.fixed = values, periodic.unfold(copies > 0)
         self.free = periodic.fold(self.domain) & ~self.fixed
-        self.domain = periodic.unfold(periodic.fold(self.domain))
 
     @property
     def physics(self) -> str:
@@ -264,21 +282,21 @@ class Problem(Batch):
     @property
     def wraps(self) -> tuple[bool, ...]:
         """For each axis of the array, whether it is periodic."""
-        axes = [axis_of(direction) for direction in self.periodic.directions] if self.periodic else []
-        return tuple(axis in axes for axis in range(-self.grid.ndim, 0))
+        return wraps_of(self.periodic, self.grid.ndim)
 
     def constrain(self, u: Tensor) -> Tensor:
         """Makes any field admissible: use it on a network's output before you look at that.
 
         Args:
-            u: [B or 1, C, nodes], with the problem's dtype and device.
+            u: [B or 1, C, nodes], in float32 or float64, on the problem's device.
 
         Returns:
             `u` at the unknowns, the prescribed values where there are any, each periodic copy at its original plus the
-            mean gradient's jump, and zero outside the domain. It is differentiable in `u` and in those values.
+            mean gradient's jump, and zero outside the domain. It has the problem's dtype, and is differentiable in `u`
+            and in those values.
 
         Raises:
-            InputError: `u` has another shape, dtype or device.
+            InputError: `u` has another shape or device, or is no field of floats.
 
         Example:
             >>> bar = pf.Problem(pf.Diffusion(1.0), shape=(2, 4), boundaries=[pf.Boundary("left", value=7)])
@@ -310,7 +328,7 @@ class Problem(Batch):
         """Checks that `u` is a nodal field for these problems.
 
         Raises:
-            InputError: it has another shape, dtype or device.
+            InputError: it has another shape or device, or is no field of floats.
         """
         if not isinstance(u, Tensor):
             raise InputError(f"u is a {type(u).__name__}; pass a tensor")
@@ -318,8 +336,8 @@ class Problem(Batch):
             raise InputError(f"u has shape {list(u.shape)}, but the problem needs {list(self.values.shape)}")
         if u.device != self.device:
             raise InputError(f"u is on device {u.device} and the problem on {self.device}; move one with .to()")
-        if u.dtype != self.dtype and not (u.is_floating_point() and torch.is_autocast_enabled(u.device.type)):
-            raise InputError(f"u has dtype {u.dtype} and the problem {self.dtype}; convert one with .to()")
+        if u.dtype not in FLOAT_TYPES and not (u.is_floating_point() and torch.is_autocast_enabled(u.device.type)):
+            raise InputError(f"u has dtype {u.dtype}; convert it to float32 or float64")
 
     def __repr__(self) -> str:
         spacing = self.spacing if isinstance(self.spacing, tuple) else f"{self.spacing:g}"

@@ -1,31 +1,24 @@
-"""Thermal strain, as a pressure within each element. It works on the change in volume, so it turns with the body."""
+"""Thermal strain, as a pressure within each element. It works on the change in volume, so it turns with the body.
+
+Where the strain varies within an enhanced element, it also bends that.
+"""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from pixelfem._utils.tensors import as_tensor, common_batch, moved
-from pixelfem.errors import InputError
+from pixelfem._utils.tensors import common_batch
+from pixelfem.grid.bending import SECOND_MOMENT, bending_forces, bending_work, turned_bending_forces
 from pixelfem.grid.element import Gradient, assemble, assemble_mean, mean_divergence, pressure_forces
-from pixelfem.grid.grid import Grid, Spacing
-from pixelfem.grid.masks import mean_of_corners, sum_to_nodes
-from pixelfem.materials.base import Material, element_field, fitted, is_uniform
+from pixelfem.grid.grid import Grid, Spacing, steps_of
+from pixelfem.grid.masks import sum_to_nodes
+from pixelfem.materials.base import Material
+from pixelfem.materials.elastic import Lame
 from pixelfem.ops import reference
+from pixelfem.problem.free_strain import FreeStrain
 from pixelfem.problem.periodic import Periodic
-
-
-def free_strain(data: Any, grid: Grid, like: Tensor) -> Tensor:
-    """An element field, from one, from a nodal field or from a function of the coordinates."""
-    name = "thermal_strain"
-    field = as_tensor(data(*grid.of_centres().coordinates(like)) if callable(data) else data, name)
-    is_nodal = field.shape[-grid.ndim :] == grid.shape
-    field = moved(fitted(element_field(field, name), grid.shape if is_nodal else grid.cells), like.device, like.dtype)
-    field = mean_of_corners(field, grid.ndim) if is_nodal else field
-    if field.dim() != 1 + grid.ndim or not (is_uniform(field) or field.shape[1:] == grid.cells):
-        raise InputError(f"{name} has shape {list(field.shape)}; pass a number, or one value per element or per node")
-    return field
 
 
 def _points(u: Tensor, material: Material, spacing: Spacing) -> list[Gradient]:
@@ -49,17 +42,31 @@ class Thermal(NamedTuple):
     pressure: Tensor  # [B or 1, elements]
     load: Tensor  # [B or 1, C, nodes]: its force on the undeformed body, with any periodic copies folded
     offset: Tensor  # [B or 1, 1]: with this, a body that expands freely stores no energy
+    # [B or 1, d, elements]: the stresses that bend an enhanced element, as `grid.bending` takes them. They are one zero
+    # for each direction where the strain is uniform within each element.
+    moments: Tensor
 
     @classmethod
-    def of(cls, strain: Tensor, material: Material, grid: Grid, periodic: Periodic | None) -> "Thermal":
-        common_batch({"thermal_strain": len(strain), "the material": max(map(len, material.coefficients.values()))})
-        pressure, offset = (field.expand(-1, *grid.cells) for field in material.thermal_stress(strain))
+    def of(cls, strain: FreeStrain, material: Material, grid: Grid, periodic: Periodic | None) -> "Thermal":
+        batches = {"thermal_strain": len(strain.mean), "the material": max(map(len, material.coefficients.values()))}
+        common_batch(batches)
+        pressure, offset = (field.expand(-1, *grid.cells) for field in material.thermal_stress(strain.mean))
         load, sizes = pressure_forces(pressure, grid.spacing), sum_to_nodes(pressure.detach().abs(), grid.ndim)[:, None]
+        moments = pressure.new_zeros(1, grid.ndim, *[1] * grid.ndim)
+        if strain.changes is not None and isinstance(material, Lame):
+            moments, density = material.thermal_bending(strain.mean, strain.changes)
+            moments = moments.expand(-1, -1, *grid.cells)
+            load, offset = load + bending_forces(moments, grid.steps), offset + SECOND_MOMENT * density
         load, sizes = (periodic.fold(field) if periodic else field for field in (load, sizes))
         # Where the pressure is uniform, rounding must not pass for a load that a solver then has to balance.
         noise = 4 * torch.finfo(load.dtype).eps * sizes * (grid.element_measure / min(grid.steps))
         load = load - torch.where(load.abs() <= noise, load.detach(), 0)
-        return cls(pressure, load, offset.flatten(1).sum(1, keepdim=True) * grid.element_measure)
+        return cls(pressure, load, offset.flatten(1).sum(1, keepdim=True) * grid.element_measure, moments)
+
+    @property
+    def bends(self) -> bool:
+        """Whether it has moments. A single element cannot tell, and so counts as having them."""
+        return self.moments.shape[2:] == self.pressure.shape[1:]
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "Thermal":
         return Thermal(*map(function, self))
@@ -67,9 +74,11 @@ class Thermal(NamedTuple):
     def force(self, u: Tensor, material: Material, spacing: Spacing) -> Tensor:
         if material.linear:
             return self.load
-        return self.load + _assembled(
-            self.pressure, list(map(reference.cofactor_excesses, _points(u, material, spacing))), spacing
-        )
+        excesses = [reference.cofactor_excesses(point) for point in _points(u, material, spacing)]
+        force = self.load + _assembled(self.pressure, excesses, spacing)
+        if self.bends:
+            force = force + turned_bending_forces(u, self.moments, steps_of(spacing, u.dim() - 2))
+        return force
 
     def energy(self, u: Tensor, material: Material, grid: Grid) -> Tensor:
         """[B], which it adds to the stored energy."""
@@ -77,4 +86,7 @@ class Thermal(NamedTuple):
             swelling = mean_divergence(u, grid.spacing)
         else:
             swelling = torch.stack([reference.dilation(point) for point in _points(u, material, grid.spacing)]).mean(0)
-        return self.offset[:, 0] - (self.pressure * swelling).flatten(1).sum(1) * grid.element_measure
+        work = self.pressure * swelling
+        if self.bends:
+            work = work + bending_work(u, self.moments, grid.steps, material.linear)
+        return self.offset[:, 0] - work.flatten(1).sum(1) * grid.element_measure

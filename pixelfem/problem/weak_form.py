@@ -9,9 +9,17 @@ from functools import reduce
 import torch
 from torch import Tensor
 
+from pixelfem._utils.tensors import any_along
+from pixelfem.grid.element import corner_gradients
 from pixelfem.materials.base import JRange
 from pixelfem.ops.reference import dilation
 from pixelfem.problem.problem import Problem
+
+
+def _as_precise_as(u: Tensor, problem: Problem) -> Problem:
+    """A float64 field is not rounded for the sake of a float32 problem."""
+    is_more_precise = isinstance(u, Tensor) and u.dtype == torch.float64 != problem.dtype and u.device == problem.device
+    return problem.to(torch.float64) if is_more_precise else problem
 
 
 def residual(u: Tensor, problem: Problem, *, j_range: JRange | None = None) -> Tensor:
@@ -19,7 +27,7 @@ def residual(u: Tensor, problem: Problem, *, j_range: JRange | None = None) -> T
 
     Args:
         u: [B or 1, C, nodes]. `Problem.constrain` is applied to it first.
-        problem: on the same device, and in the same dtype.
+        problem: on the same device. Of its dtype and that of `u`, the result has the more precise one.
         j_range: such as the paper's (0.1, 5). Under a large-strain law, a Gauss point whose J is outside it contributes
             nothing.
 
@@ -34,6 +42,7 @@ def residual(u: Tensor, problem: Problem, *, j_range: JRange | None = None) -> T
         >>> bool(pf.residual(pf.solve(problem).u, problem).abs().max() < 1e-7)
         True
     """
+    problem = _as_precise_as(u, problem)
     return torch.where(problem.free, full_residual(problem.constrain(u), problem, j_range), 0)
 
 
@@ -53,6 +62,7 @@ def energy(u: Tensor, problem: Problem, *, j_range: JRange | None = None) -> Ten
         >>> torch.allclose(u.grad, pf.residual(u, problem))
         True
     """
+    problem = _as_precise_as(u, problem)
     u = problem.constrain(u)
     return problem.material.stored_energy(u, problem.spacing, j_range) + boundary_energy(u, problem)
 
@@ -137,3 +147,15 @@ def masked_points(u: Tensor, problem: Problem, j_range: JRange) -> Tensor:
         return torch.zeros(len(u), dtype=torch.int64, device=u.device)
     j = volume_ratios(problem.constrain(u), problem)
     return (~((j >= j_range[0]) & (j <= j_range[1]))).flatten(1).sum(1)
+
+
+def is_folded(u: Tensor, problem: Problem) -> Tensor:
+    """[B]: whether a constrained displacement turns some element inside out at one of its corners.
+
+    The energy cannot tell, since it sees the Gauss points, or in the enhanced element the centre alone."""
+    if problem.material.linear:
+        return torch.zeros(len(u), dtype=torch.bool, device=u.device)
+    least = reduce(torch.minimum, map(dilation, corner_gradients(u, problem.spacing)))
+    # Most corners of a sliver lie outside the body.
+    counted = problem.inside if problem.fill is None else problem.inside & (problem.fill >= 0.5)
+    return any_along((counted & (least <= -1)).flatten(1), 1)

@@ -3,14 +3,14 @@
 import json
 import os
 import sys
-import warnings
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from pixelfem._utils.files import PathLike, atomic_write
+from pixelfem._utils.silence import silenced
 from pixelfem.bayes import Bayes
-from pixelfem.errors import InputError, PixelfemWarning
+from pixelfem.errors import InputError
 from pixelfem.nn import Model
 from pixelfem.reproduce import figures, scoring
 from pixelfem.reproduce.experiments import EXPERIMENTS, Case
@@ -104,7 +104,7 @@ def reproduce(
     minutes = (settings.minutes or experiment.minutes) / sum(sum(case.shares.values()) for case in cases)
     for case in cases:
         models = _models(folder / case.folder, case, settings, minutes if is_timed else None, device)
-        with warnings.catch_warnings(action="ignore", category=PixelfemWarning):  # the table counts what is flagged
+        with silenced():  # the table counts what is flagged
             answers = scoring.answers(case, models)
         rows += scoring.rows(case, models, answers)
         figures.draw_all(folder / case.folder, case, models, answers)

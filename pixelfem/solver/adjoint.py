@@ -5,7 +5,7 @@ is: coefficients, loads, prescribed values, convection, a mean gradient, or a te
 """
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -15,18 +15,19 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from pixelfem._utils.tensors import per_problem
+from pixelfem._utils.tensors import moved, per_problem
 from pixelfem._utils.torch_internals import active_transforms, is_legacy_batch, outside_transforms
 from pixelfem.errors import ConvergenceError, PixelfemWarning
 from pixelfem.problem import weak_form
 from pixelfem.problem.problem import Problem
-from pixelfem.solver.exact import in_float64
+from pixelfem.solver.exact import SetUp, in_float64
 from pixelfem.solver.krylov import norm
 from pixelfem.solver.linear import LinearSolver, solve_tangent
 from pixelfem.solver.status import name_problems
 from pixelfem.solver.tangent import Tangent
 
 _FIRST_ORDER_ONLY = "pixelfem.solve has first derivatives only; call backward without create_graph=True"
+_REDUCTION_BESIDE_A_PREDICTION = 1e-8
 
 
 @dataclass(eq=False)
@@ -114,7 +115,9 @@ def without_derivatives(problem: Problem) -> Iterator[Problem]:
     transforms = active_transforms()
     tensors = problem.tensors()
     if "Jvp" in transforms or any(forward_ad.unpack_dual(one).tangent is not None for one in tensors):
-        raise RuntimeError("pixelfem.solve serves backward passes only, not forward mode; use jacrev or torch.autograd")
+        raise RuntimeError(
+            "solve and predict serve backward passes only, not forward mode; use jacrev or torch.autograd"
+        )
     if any(torch.func.debug_unwrap(one).shape != one.shape for one in tensors if transforms):
         _NewtonStep.vmap()
     with outside_transforms(tensors), torch.no_grad():
@@ -137,3 +140,18 @@ def attach_gradient(adjoint: Adjoint, problem: Problem) -> Tensor:
         following = exact.constrain(state + step)
         u = torch.where(solved, u + (following - following.detach()), u)
     return u
+
+
+def with_gradient_of_solution(u: Tensor, problem: Problem, usable: Sequence[bool]) -> Tensor:
+    """An approximate solution `u`, with the derivatives that the exact one would have if it were there. They are as
+    accurate as `u` is. A problem that is not `usable` passes none."""
+    with without_derivatives(problem) as plain:
+        set_up = SetUp()
+        anchoring = set_up.anchor(plain)
+        state = moved(u, anchoring.problem.device, anchoring.problem.dtype)
+        solved = torch.tensor(usable, dtype=torch.bool, device=state.device) & anchoring.solvable
+        reduction = torch.full_like(solved, _REDUCTION_BESIDE_A_PREDICTION, dtype=state.dtype)
+    adjoint = Adjoint(Tangent(anchoring.problem, state, anchoring.robin), set_up.solver, reduction, solved)
+    change = attach_gradient(adjoint, problem)
+    change = anchoring.centred(change - change.detach())
+    return u + moved(change, u.device, u.dtype)

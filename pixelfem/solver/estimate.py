@@ -39,7 +39,7 @@ def estimate(u: Tensor, problem: Problem, set_up: SetUp | None = None) -> Estima
         size = norm(residual)
         valid = anchoring.solvable & size.isfinite()
         if not problem.material.linear:
-            valid &= problem.material.stored_energy(u, problem.spacing).isfinite()
+            valid &= problem.material.stored_energy(u, problem.spacing).isfinite() & ~weak_form.is_folded(u, problem)
         reduction = (_REDUCTION_TIMES_CONTRAST / contrast(problem)).clamp(_LEAST_REDUCTION, _REDUCTION)
         tolerance = torch.where(valid, reduction * size, torch.inf)
         step = set_up.for_estimates()(Tangent(problem, u, anchoring.robin), residual, tolerance)
@@ -57,7 +57,7 @@ def estimate_error(u: Tensor, problem: Problem) -> Tensor:
 
     Args:
         u: [B, C, nodes]. A problem of one is repeated for each field.
-        problem: on the same device, and in the same dtype.
+        problem: on the same device.
 
     Returns:
         [B]: the RMS over the domain's nodes and components, in the units of u. Islands do not count. It is infinite for
@@ -84,6 +84,7 @@ def refine_to(u: Tensor, problem: Problem, tol: float) -> Outcome:
     floats = set_up.anchor(exact).floating.flatten(1).any(1).expand(len(u)).tolist()
     statuses, methods = [Status.FLOATING if loose else Status.CONVERGED for loose in floats], ["network"] * len(u)
     iterations, pending = u.new_zeros(len(u), dtype=torch.int64), torch.arange(len(u), device=u.device)
+    load_reached = u.new_ones(len(u))
 
     def keep_pending() -> Problem:
         """A set-up serves until some problem is done."""
@@ -104,7 +105,9 @@ def refine_to(u: Tensor, problem: Problem, tol: float) -> Outcome:
         iterations[pending] += outcome.iterations
         for index, status, method in zip(pending.tolist(), outcome.status, outcome.method, strict=True):
             statuses[index], methods[index] = statuses[index] if status is Status.ROUNDING else status, method
+        if outcome.load_reached is not None:
+            load_reached[pending] = outcome.load_reached
         pending = pending[[statuses[index].ok for index in pending.tolist()]]
     for index in pending.tolist():
         statuses[index] = Status.ROUNDING
-    return Outcome(u, statuses, iterations, methods)
+    return Outcome(u, statuses, iterations, methods, load_reached=load_reached)

@@ -27,6 +27,7 @@ class Outcome(NamedTuple):
     method: list[str]
     remainder: Tensor | None = None  # what float64 cannot hold of the solution
     reduction: Tensor | None = None  # [B]: by how much the residual had to fall
+    load_reached: Tensor | None = None  # [B], under a large-strain law: the share of the load at the last equilibrium
 
 
 def in_float64(problem: Problem) -> Problem:
@@ -107,7 +108,7 @@ def newton_for(anchoring: Anchoring, solver: Corrector) -> tuple[Newton, Tensor]
 
 def _solve_nonlinear(
     anchoring: Anchoring, solver: LinearSolver, rtol: float, guess: Tensor | None
-) -> tuple[Refined, Tolerance]:
+) -> tuple[Refined, Tolerance, Newton]:
     newton, rigid = newton_for(anchoring, solver)
     problem, shifted, reference = anchoring.problem, newton.problem, newton.reference_norm()
     guess = None if guess is None else shifted.constrain(guess - rigid)
@@ -119,7 +120,7 @@ def _solve_nonlinear(
     # What is left is rounding, or a slight turn of a free body, and needs no line search.
     u, tolerance = problem.constrain(u + rigid), Tolerance(problem, rtol, reference, [rigid], settled)
     result = refine(solver, _equations(anchoring, tolerance), u, weak_form.solver_residual(u, problem), aim, True)
-    return result._replace(iterations=newton.iterations, stalled=result.stalled | ~settled), tolerance
+    return result._replace(iterations=newton.iterations, stalled=result.stalled | ~settled), tolerance, newton
 
 
 def solve_anchored(anchoring: Anchoring, solver: LinearSolver, rtol: float, guess: Tensor | None = None) -> Outcome:
@@ -128,17 +129,22 @@ def solve_anchored(anchoring: Anchoring, solver: LinearSolver, rtol: float, gues
     if guess is not None:
         guess = problem.constrain(guess.detach().to(problem.device).to(problem.dtype).nan_to_num(0, 0, 0))
         guess = guess.contiguous()
-    result, tolerance = (_solve_linear if problem.material.linear else _solve_nonlinear)(anchoring, solver, rtol, guess)
+    if problem.material.linear:
+        result, tolerance = _solve_linear(anchoring, solver, rtol, guess)
+        load_reached, has_folded = None, torch.zeros_like(result.stalled)
+    else:
+        result, tolerance, newton = _solve_nonlinear(anchoring, solver, rtol, guess)
+        load_reached, has_folded = newton.load_reached, newton.has_folded
     met = (result.error <= (result.tolerance if rtol >= SMALLEST_RTOL else 0)) & result.tolerance.isfinite()
     signs = {
         Status.SINGULAR: ~anchoring.solvable,
         Status.FLOATING: met & anchoring.floating.flatten(1).any(1),
         Status.CONVERGED: met,
+        Status.INVERTED: has_folded,
         Status.STALLED if problem.material.linear else Status.NO_EQUILIBRIUM: result.stalled,
         Status.NOT_FINITE: ~result.error.isfinite(),
     }
     methods = list(solver.methods(problem))
     reduction = (result.tolerance / tolerance.reference).nan_to_num(tolerance.rtol, tolerance.rtol)
-    return Outcome(
-        result.x, first_status(signs, Status.ROUNDING), result.iterations, methods, result.remainder, reduction
-    )
+    statuses = first_status(signs, Status.ROUNDING)
+    return Outcome(result.x, statuses, result.iterations, methods, result.remainder, reduction, load_reached)

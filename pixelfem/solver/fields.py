@@ -10,7 +10,8 @@ from torch import Tensor
 
 from pixelfem.grid.element import Gradient, mean_gradient
 from pixelfem.grid.masks import elements_within, ends_along, sum_to_nodes
-from pixelfem.materials.elastic import Lame
+from pixelfem.grid.torus import extended, trimmed
+from pixelfem.materials.elastic import Lame, NeoHookean
 from pixelfem.ops import reference
 from pixelfem.problem.problem import Problem
 
@@ -71,7 +72,7 @@ class Fields:
         return sum(values[1:], values[0]) / len(values)
 
     def _shown(self, field: Tensor) -> Tensor:
-        return self.problem._cut.without_slivers(field) if self.problem._cut else field
+        return self.problem._cut.without_slivers(field, self.problem.wraps) if self.problem._cut else field
 
     def _within_body(self, field: Tensor) -> Tensor:
         return self.problem._cut.within_body(field) if self.problem._cut else field
@@ -110,23 +111,39 @@ class Fields:
             return thermal
         thermal = lam.new_zeros(()) if thermal is None else thermal
         pressure = self._within_body(material.lam * self._mean(material.dilation)) - thermal
-        return thermal + _checkerboard(pressure, lam.expand(-1, *problem.grid.cells))
+        wraps, reach = problem.wraps, problem.grid.ndim  # the filter reaches one element for each plane
+        fields = (extended(field.expand(-1, *problem.grid.cells), wraps, reach) for field in (pressure, lam))
+        return thermal + trimmed(_checkerboard(*fields), wraps, reach)
 
     def stress(self) -> Tensor:
         return self._shown(self._own_stress(self._spurious_and_thermal()))
 
     def _own_stress(self, excess: Tensor | None) -> Tensor:
         stress = self._within_body(self._mean(self._cauchy))
-        if excess is None:
-            return stress
-        ndim = self.problem.grid.ndim
-        return stress - _matrix([excess * (place % (ndim + 1) == 0) for place in range(ndim**2)])
+        if excess is not None:
+            ndim = self.problem.grid.ndim
+            stress = stress - _matrix([excess * (place % (ndim + 1) == 0) for place in range(ndim**2)])
+        if isinstance(self.material, NeoHookean) and self.material.plane == "stress":
+            stress = stress / self._mean(self.material.thickness)[:, None, None]
+        return stress
 
     def mean_stress(self) -> Tensor:
-        """[B, d, d], over the whole grid, under a linear law."""
-        stress, thermal = self._mean(self._cauchy).flatten(3).mean(3), self.problem._thermal
-        pressure = thermal.pressure.flatten(1).mean(1) if thermal else stress.new_zeros(1)
-        return stress - torch.diag_embed(pressure[:, None].expand(-1, stress.shape[1]))
+        """[B, d, d], over the whole grid: the force per undeformed area."""
+        thermal = self.problem._thermal
+
+        def nominal(point: Gradient) -> Tensor:
+            stress = self.material.flux(point)
+            if thermal:
+                at_rest = [torch.zeros_like(part) for part in point]
+                cofactors = reference.cofactors(at_rest if self.material.linear else point)
+                stress = [part - thermal.pressure * cofactor for part, cofactor in zip(stress, cofactors, strict=True)]
+            return _matrix(stress).flatten(3).mean(3)
+
+        return self._mean(nominal)
+
+    def mean_flux(self) -> Tensor:
+        """[B, d], over the whole grid."""
+        return self._mean(lambda point: -torch.stack(self.material.flux(point), 1).flatten(2).mean(2))
 
     def stress_parts(self) -> tuple[list[Tensor], list[Tensor]]:
         """The three normal stresses, and the shear stresses xy, or xy, xz and yz. Each sliver keeps its own."""
@@ -138,6 +155,9 @@ class Fields:
             excess = excess if getattr(self.material, "plane", "") == "strain" else None
             normal.append(across if excess is None else across - excess)
         return normal, [stress[:, i, j] for i, j in combinations(range(ndim), 2)]
+
+    def normal_stress(self) -> Tensor:
+        return self._shown(self.stress_parts()[0][2])
 
     def von_mises(self) -> Tensor:
         return von_mises(*([self._shown(part) for part in kind] for kind in self.stress_parts()))

@@ -1,7 +1,6 @@
 """The mesh's error, from solves on finer grids and Richardson's extrapolation."""
 
 import math
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -10,11 +9,12 @@ import torch
 from torch import Tensor
 
 from pixelfem._utils.limits import bytes_per_node, require_memory
+from pixelfem._utils.silence import silenced
 from pixelfem._utils.tensors import per_problem, uncompiled
-from pixelfem.errors import InputError, PixelfemWarning
+from pixelfem.errors import InputError
 from pixelfem.grid.grid import DIRECTIONS
 from pixelfem.problem.problem import Problem
-from pixelfem.problem.refining import finer
+from pixelfem.problem.refining import finer, require_as_built
 from pixelfem.solver.solution import Solution
 from pixelfem.solver.solve import solve
 
@@ -119,7 +119,8 @@ def check_mesh(problem: Problem | Solution, grids: int | None = None, rtol: floa
         A `MeshCheck`: for each flow and peak, how far it moved and an extrapolated value.
 
     Raises:
-        InputError: the problem has nodal loads, was copied, indexed, moved or joined, or is too large to refine.
+        InputError: the problem has nodal loads, was copied, indexed, moved, joined or changed, or is too large to
+            refine.
         ConvergenceError: a solve did not reach `rtol`.
 
     Example:
@@ -139,15 +140,17 @@ def check_mesh(problem: Problem | Solution, grids: int | None = None, rtol: floa
     ndim = problem.grid.ndim
     each = bytes_per_node(problem.components, ndim) + _BYTES_PER_GRADIENT_ENTRY * problem.components**2
     require_memory(len(problem) * math.prod(problem.shape) * factors[-1] ** ndim * each, "checking the mesh")
+    with silenced():
+        require_as_built(problem)
     names, flows, peaks = ("u", "flux" if problem.components == 1 else "von_mises"), [], []
     for factor in factors:
-        with warnings.catch_warnings():
-            if factor > 1:  # they would repeat the problem's own
-                warnings.simplefilter("ignore", PixelfemWarning)
-            if factor == 1 and given is not None and given.converged.all():
-                solution = given
-            else:
-                solution = solve(finer(problem, factor) if factor > 1 else problem, rtol)
+        if factor > 1:
+            with silenced():  # the warnings would repeat the problem's own
+                solution = solve(finer(problem, factor), rtol)
+        elif given is not None and given.converged.all():
+            solution = given
+        else:
+            solution = solve(problem, rtol)
         flows.append(solution.flow)
         if factor == 1:
             forces = problem.total_load.abs() + solution.reactions.abs()

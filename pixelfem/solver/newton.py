@@ -1,6 +1,7 @@
 """Newton's method with a line search and automatic load steps. Each problem of the batch takes its own steps.
 
-The energy is infinite for an inverted point, so no accepted field has one, and the J mask plays no part.
+The energy is infinite for an inverted point, so no accepted field has one, and the J mask plays no part. An element
+can still fold at a corner, and an equilibrium that has such an element counts as none.
 
 In a rubber, a step changes the volume at second order, and lam magnifies that into a pressure and an energy which the
 next step removes. So there, as in a mixed method, the tangent has the pressure that the last step predicted, and no
@@ -17,7 +18,7 @@ from pixelfem._utils.tensors import per_problem
 from pixelfem.grid.element import mean_gradient
 from pixelfem.ops.reference import cofactors, dilation
 from pixelfem.problem.problem import Problem
-from pixelfem.problem.weak_form import boundary_energy, solver_residual
+from pixelfem.problem.weak_form import boundary_energy, is_folded, solver_residual
 from pixelfem.solver.krylov import norm
 from pixelfem.solver.linear import Corrector
 from pixelfem.solver.mixed import is_rubber
@@ -59,6 +60,8 @@ class Newton:
         """`tangent` is at the undeformed state. Only the problems that are `wanted` [B] are solved."""
         self.solver, self.tangent, self.problem, self.wanted = solver, tangent, tangent.problem, wanted
         self.iterations = torch.zeros_like(wanted).long()
+        self.load_reached = torch.zeros_like(wanted).double()  # the share of the load at the last equilibrium
+        self.has_folded = torch.zeros_like(wanted)  # in a load step beyond that
         self._is_rubber = torch.tensor(is_rubber(self.problem), device=wanted.device)
 
     def _overshoot(self, before: Tensor | None, u: Tensor) -> Tensor | None:
@@ -132,6 +135,7 @@ class Newton:
         u, done = self.tangent.state, torch.zeros_like(self.wanted)
         if guess is not None:
             from_guess, done = self.iterate(guess, self.problem, tolerance, self.wanted & (reference > 0))
+            done = done & ~is_folded(from_guess, self.problem)
             u = torch.where(per_problem(done, u), from_guess, u)
         reached, increment = done.to(u.dtype), torch.ones_like(reference)
         for _ in range(_MOST_LOAD_STEPS):
@@ -146,7 +150,11 @@ class Newton:
             start = moved + self._correction(tangent, residual, 1e-4 * norm(residual), running)
             aim = torch.where(share < 1, tolerance.clamp(min=_INTERMEDIATE_TOLERANCE * share * reference), tolerance)
             found, settled = self.iterate(start, problem, aim, running, u)
+            folded = settled & is_folded(found, problem)
+            settled = settled & ~folded
+            self.has_folded = folded | (self.has_folded & ~settled)
             u = torch.where(per_problem(settled, u), found, u)
             increment = torch.where(settled, 2 * increment, torch.minimum(increment, 1 - reached) / 2)
             reached = torch.where(settled, share, reached)
+        self.load_reached = reached
         return u, reached >= 1

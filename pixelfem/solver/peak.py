@@ -1,11 +1,12 @@
 """The greatest stress or flux, recovered at the surface from a patch of elements.
 
 An element's mean lies half an element below the surface, and a cut element's is noisy. So a cubic is fitted to each
-component over the whole elements nearby, and evaluated on the surface (Zienkiewicz and Zhu).
+component over the whole elements nearby, and evaluated on the surface (Zienkiewicz and Zhu). Across a member of one
+element there is nothing to fit, and the enhanced element's own bending stress takes the place of that.
 """
 
 from collections.abc import Callable
-from itertools import combinations, combinations_with_replacement
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -14,28 +15,29 @@ from torch import Tensor
 
 from pixelfem._utils.tensors import moved, to_numpy
 from pixelfem.errors import InputError
-from pixelfem.grid.corners import REACH, has_corner
 from pixelfem.grid.element import corners
-from pixelfem.grid.grid import Grid, sign_of
-from pixelfem.grid.masks import Floats, Indices, Mask, mean_to_nodes
-from pixelfem.grid.partial import slopes_of
-from pixelfem.solver.fields import SAME_MATERIAL, Fields, von_mises
+from pixelfem.grid.grid import sign_of
+from pixelfem.grid.masks import Floats, Indices
+from pixelfem.grid.torus import mean_around_nodes
+from pixelfem.problem.problem import Problem
+from pixelfem.solver.bending_stress import bending_stresses
+from pixelfem.solver.fields import Fields, von_mises
+from pixelfem.solver.patch import UNSOLVED, Body, Patch, is_one_material
 
-# In elements: the radius of a patch, and of the bell that weights its members.
-_REACH, _BELL = 5, 1.8
-# A fit's highest degree, the members that it needs, and by how much it may magnify their noise.
-_DEGREE, _MEMBERS_PER_TERM, _MOST_LEVERAGE = 3, 2, 12
-# The elements with the largest values, around which the peak is sought.
+# The peak is sought around so many elements with the largest means, and as many whose slopes promise the most.
 _CANDIDATES = 64
-# A cut element's weight is its fill to this power.
-_DISTRUST = 12
+# A concentration is steeper towards its top, so an element's slopes count so many times for its promise.
+_STEEPENING = 1.5
+# A corner that is near a place so many elements away still bends a fit.
+_PATCHES_EDGE = 3
+_ELEMENTS_AT_ONCE = 1 << 16
 # Of the peak. A fit that misses by less than the first is at no singularity, even in a corner. One that misses by more
 # than the second is at one, such as a point load.
 _SMOOTH, _ROUGH = 0.003, 0.15
 # A cut element with this fill, and this many times the peak, is a neck that is thinner than the grid.
 _NECK_FILL, _NECK_EXCESS = 0.05, 2.5
-# A body is free of stress below these shares of the stress of its whole displacement, and of its thermal one.
-_ROUNDING, _UNSOLVED = 1e-12, 1e-6
+# A body is free of stress below this share of the stress of its whole displacement.
+_ROUNDING = 1e-12
 AT_A_SINGULARITY = (
     "sits at a singular corner, where it grows with every refinement, or at a detail that is too small for this grid; "
     "round the corner and use smooth boundaries, or refine"
@@ -72,121 +74,116 @@ _MEASURES: dict[str, Callable[[Tensor], Tensor]] = {
 }
 
 
-def _monomials(offsets: Floats, degree: int) -> Floats:
-    powers = (
-        axes for order in range(degree + 1) for axes in combinations_with_replacement(range(offsets.shape[1]), order)
-    )
-    return np.stack([offsets[:, list(axes)].prod(1) for axes in powers], 1)
+class _Fit(NamedTuple):
+    size: float
+    patch: Patch
+    point: Floats
 
 
-def _is_alike(modulus: Floats, pressure: Floats, own: tuple[int, ...]) -> Mask:
-    """The elements of a window that are of one's material. A jump in the thermal pressure parts two as well."""
-    is_alike = (modulus < SAME_MATERIAL * modulus[own]) & (SAME_MATERIAL * modulus > modulus[own])
-    within = np.where(is_alike, pressure, np.nan)
-    step, kink = (
-        max(np.nan_to_num(np.abs(np.diff(within, order, axis))).max(initial=0) for axis in range(within.ndim))
-        for order in (1, 2)
-    )
-    has_jump = kink > 0.7 * step > _UNSOLVED * np.nanmax(np.abs(within))
-    return is_alike & (np.abs(pressure - pressure[own]) < 0.7 * step) if has_jump else is_alike
+class _Search:
+    """For the peak of one problem, whose `parts` are [elements, K]."""
 
+    def __init__(self, parts: Tensor, measure: Callable[[Tensor], Tensor], body: Body, u: Tensor, one: Problem) -> None:
+        self.parts, self.measure, self.body, self.u, self.problem = parts, measure, body, u, one
+        self.plain = torch.from_numpy(to_numpy(parts))
+        self.means = measure(self.plain).numpy()
+        self.values = np.where(body.fill >= min(0.5, body.fill.max()), self.means, -np.inf)
 
-class _Patch:
-    """The elements around one that are of its material and hang together with it."""
+    def _bending(self, index: tuple[Indices, ...]) -> Tensor:
+        """[N, axes, K]: the change of the stress from one element to the next along each axis of the array."""
+        signs = [2 * sign_of(direction) for direction in range(len(index))]
+        return (bending_stresses(self.u, self.problem, index) * self.u.new_tensor(signs)[:, None]).flip(1)
 
-    def __init__(self, centre: Indices, body: "_Body") -> None:
-        from scipy.ndimage import label
+    def _fitted(self, patch: Patch, points: Floats, parts: Tensor) -> Tensor:
+        """[points], from `parts` or from their plain copy."""
+        weights = moved(torch.from_numpy(patch.at(points)), parts.device, parts.dtype)
+        components = weights @ parts[patch.index]
+        if patch.thin_axes:
+            slopes = moved(self._bending(patch.index), parts.device, parts.dtype)
+            for axis in patch.thin_axes:
+                components = components + weights.new_tensor(points[:, [axis]]) * (weights @ slopes[:, axis])
+        return self.measure(components)
 
-        self.centre, start = centre, (centre - _REACH).clip(min=0)
-        window, own = tuple(map(slice, start, centre + _REACH + 1)), tuple(centre - start)
-        fills = body.fill[window]
-        labels, _ = label(_is_alike(body.modulus[window], body.pressure[window], own) & (fills > 0))
-        members = np.argwhere(labels == labels[own])
-        self.offsets, self.index, self.fills = members - own, tuple((members + start).T), fills[tuple(members.T)]
-        self.weights = np.exp(-(self.offsets**2).sum(1) / (2 * _BELL**2)) * self.fills**_DISTRUST
-        self.points = np.array(corners(len(centre))) - 0.5
-        if fills[own] < 1:
-            slopes = slopes_of(fills[None], Grid.checked([size + 1 for size in fills.shape]))
-            inward = np.array([sign_of(direction) * slope[0][own] for direction, slope in enumerate(slopes)])[::-1]
-            self.points = (inward * (0.5 - fills[own]) * np.abs(inward).max() / max(inward @ inward, 1e-30))[None]
-        # With few members, a high degree would swing wildly beyond them.
-        for degree in range(_DEGREE, -1, -1):
-            self.degree = degree
-            self._fit = self._least_squares()
-            is_ample = (self.fills > 0.9).sum() >= _MEMBERS_PER_TERM * len(self._fit)
-            if is_ample and np.abs(self.at(self.points)).sum(1).max() <= _MOST_LEVERAGE:
-                break
+    @torch.no_grad()
+    def _best_of(self, numbers: Indices, to_beat: float = -np.inf) -> _Fit | None:
+        """A fit swings wildly at a singularity, so only a smooth one beats a given value."""
+        fits = []
+        for number in numbers:
+            patch = Patch(np.array(np.unravel_index(number, self.values.shape)), self.body)
+            found = self._fitted(patch, patch.points, self.plain)
+            size = float(found.max())
+            if to_beat == -np.inf or (size > to_beat and not self._is_rough(patch, size, _PATCHES_EDGE)):
+                fits.append(_Fit(size, patch, patch.points[int(found.argmax())]))
+        return max(fits, key=lambda fit: fit.size, default=None)
 
-    def _least_squares(self) -> Floats:
-        """[terms, members]. Where the members lie in too few layers, the higher terms give way."""
-        terms = _monomials(self.offsets.astype(np.float64), self.degree)
-        orders = np.log2(_monomials(np.full((1, self.offsets.shape[1]), 2.0), self.degree)[0])
-        penalty = np.diag(np.where(orders > 0, 1e-15 * 1e4**orders, 0)) * self.weights.max()
-        weighted = terms.T * self.weights
-        return np.linalg.solve(weighted @ terms + penalty, weighted)
+    def _is_rough(self, patch: Patch, size: float, reach: int = 0) -> bool:
+        """Corners are sought near its centre, and near the places `reach` elements from there."""
+        misfit = patch.misfit(self.plain[patch.index].double().numpy())
+        if not _SMOOTH * abs(size) < misfit <= _ROUGH * abs(size):
+            return misfit > _ROUGH * abs(size)
+        steps = reach * np.eye(len(patch.centre), dtype=int)
+        places = [patch.centre, *patch.centre + steps, *patch.centre - steps] if reach else [patch.centre]
+        return any(map(self.body.has_corner_near, places))
 
-    def at(self, offsets: Floats) -> Floats:
-        """The weights [points, members] that give the fit there."""
-        return _monomials(offsets.astype(np.float64), self.degree) @ self._fit
+    def _slopes(self, index: tuple[Indices, ...]) -> Floats:
+        """[N, axes, K], from the neighbours of the same material, or where there is none from the element's bending."""
+        body, parts = self.body, self.plain.numpy()
+        slopes = np.zeros((len(index[0]), len(index), parts.shape[-1]))
+        neighbours = np.zeros(slopes.shape[:2])
+        for axis, count in enumerate(body.grid.cells):
+            for step in (-1, 1):
+                layer = index[axis] + step
+                beside = (*index[:axis], layer % count, *index[axis + 1 :])
+                is_alike = is_one_material(body.modulus[beside], body.modulus[index]) & np.isfinite(self.values[beside])
+                is_alike &= body.wraps[axis] | ((layer >= 0) & (layer < count))
+                slopes[:, axis] += step * is_alike[:, None] * (parts[beside] - parts[index])
+                neighbours[:, axis] += is_alike
+        slopes /= np.maximum(neighbours, 1)[..., None]
+        if body.bends and (thin := (neighbours == 0).any(1)).any():
+            bending = to_numpy(self._bending(tuple(layers[thin] for layers in index)))
+            slopes[thin] += (neighbours[thin] == 0)[..., None] * bending
+        return slopes
 
-    def misfit(self, components: Floats) -> float:
-        """The largest, over the whole elements beside the centre."""
-        beside = (self.fills == 1) & (np.abs(self.offsets).max(1) <= 2)
-        misses = self.at(self.offsets[beside]) @ components - components[beside]
-        return float(np.linalg.norm(misses, axis=1).max(initial=0))
+    @torch.no_grad()
+    def _promising(self, numbers: Indices, best: float) -> Indices:
+        """Those of these elements that may have a greater value than `best` at a corner, as far as there is time."""
+        offsets = _STEEPENING * (np.array(corners(self.values.ndim)) - 0.5)
+        kept, promises = [numbers[:0]], [np.zeros(0)]
+        for start in range(0, len(numbers), _ELEMENTS_AT_ONCE):
+            some = numbers[start : start + _ELEMENTS_AT_ONCE]
+            index = np.unravel_index(some, self.values.shape)
+            slopes = self._slopes(index)
+            # No measure grows faster than the root of three times the length of its components.
+            may_win = self.means[index] + 3**0.5 * _STEEPENING * np.linalg.norm(slopes, axis=2).sum(1) / 2 > best
+            at_corners = self.plain.numpy()[index][may_win, None] + offsets @ slopes[may_win]
+            kept.append(some[may_win])
+            promises.append(self.measure(torch.from_numpy(at_corners)).amax(1).numpy())
+        promise = np.concatenate(promises)
+        order = np.argsort(-promise)[:_CANDIDATES]
+        return np.concatenate(kept)[order[promise[order] > best]]
 
+    def run(self) -> tuple[Tensor, Floats, bool]:
+        """Returns the value, its place, and whether that is singular."""
+        values, fill, grid = self.values, self.body.fill, self.body.grid
+        if not np.isfinite(values.max()):
+            return self.parts.new_full((), torch.nan), np.full(grid.ndim, np.nan), False
+        counted = np.flatnonzero(np.isfinite(values))
+        count = min(_CANDIDATES, len(counted))
+        ranked = counted[np.argpartition(-values.ravel()[counted], count - 1)]
+        best = self._best_of(ranked[:count])
+        assert best is not None
+        promising = self._promising(np.sort(ranked[count:]), best.size)
+        size, patch, point = self._best_of(promising, to_beat=best.size) or best
 
-class _Body(NamedTuple):
-    """One problem's."""
-
-    modulus: Floats
-    pressure: Floats  # of a thermal strain
-    fill: Floats
-    fixed: Mask
-    grid: Grid
-    wraps: tuple[bool, ...]
-
-    def _window(self, field: np.ndarray, centre: Indices) -> np.ndarray:
-        """Of an element or a nodal field. Beyond a side that is not periodic it is zero."""
-        for axis, (at, count, wraps) in enumerate(zip(centre, self.grid.cells, self.wraps, strict=True), -len(centre)):
-            index = np.arange(at - REACH, at + REACH + 1 + field.shape[axis] - count)
-            is_there = wraps | ((index >= 0) & (index < field.shape[axis]))
-            field = field.take(index % count if wraps else index, axis, mode="clip") * is_there.reshape(
-                -1, *[1] * (-1 - axis)
-            )
-        return field
-
-    def has_corner_near(self, centre: Indices) -> bool:
-        modulus, pressure, fill, fixed = (self._window(field, centre) for field in self[:4])
-        is_own = _is_alike(modulus, pressure, (REACH,) * len(centre))
-        return has_corner(fill * is_own, fill * ~is_own, fixed)
-
-
-def _recovered(parts: Tensor, measure: Callable[[Tensor], Tensor], body: _Body) -> tuple[Tensor, Floats, bool]:
-    """For one problem's components [elements, K]."""
-    plain, fill, grid = torch.from_numpy(to_numpy(parts)), body.fill, body.grid
-    every = measure(plain).numpy()
-    values = np.where(fill >= min(0.5, fill.max()), every, -np.inf)
-    if not np.isfinite(values.max()):
-        return parts.new_full((), torch.nan), np.full(grid.ndim, np.nan), False
-    count, fits = min(_CANDIDATES, int(np.isfinite(values).sum())), []
-    for number in np.argpartition(-values.ravel(), count - 1)[:count]:
-        patch = _Patch(np.array(np.unravel_index(number, values.shape)), body)
-        found = measure(torch.from_numpy(patch.at(patch.points)).to(plain) @ plain[patch.index])
-        fits.append((float(found.max()), patch, patch.points[int(found.argmax())]))
-    size, patch, point = max(fits, key=lambda fit: fit[0])
-
-    spike = np.unravel_index(np.where(fill == fill.max(), values, -np.inf).argmax(), values.shape)
-    is_singular = every[fill > _NECK_FILL].max(initial=0) > _NECK_EXCESS * abs(size)
-    for one in (patch, _Patch(np.array(spike), body)):
-        misfit = one.misfit(plain[one.index].double().numpy())
-        is_singular |= misfit > _ROUGH * abs(size) or (
-            misfit > _SMOOTH * abs(size) and body.has_corner_near(one.centre)
-        )
-    if is_singular and values[spike] > size:  # the fit has smoothed it away
-        return measure(parts[spike]), grid.points(*np.add(spike, 0.5)), True
-    weights = moved(torch.from_numpy(patch.at(point[None])[0]), parts.device, parts.dtype)
-    return measure(weights @ parts[patch.index]), grid.points(*(patch.centre + point + 0.5)), bool(is_singular)
+        spike = np.unravel_index(np.where(fill == fill.max(), values, -np.inf).argmax(), values.shape)
+        is_singular = self.means[fill > _NECK_FILL].max(initial=0) > _NECK_EXCESS * abs(size)
+        is_singular |= any(self._is_rough(one, size) for one in (patch, Patch(np.array(spike), self.body)))
+        # A fit along a thin member cannot show that it ends in a sharp corner.
+        is_singular |= bool(patch.thin_axes) and self.body.has_corner_near(patch.centre, with_supports=False)
+        if is_singular and values[spike] > size:  # the fit has smoothed it away
+            return self.measure(self.parts[spike]), grid.points(*np.add(spike, 0.5)), True
+        value = self._fitted(patch, point[None], self.parts)[0]
+        return value, grid.points(*(patch.centre + point + 0.5)), bool(is_singular)
 
 
 def _of_u(fields: Fields) -> Peak:
@@ -195,7 +192,7 @@ def _of_u(fields: Fields) -> Peak:
     sizes = u[:, 0] if problem.components == 1 else torch.linalg.vector_norm(u.movedim(1, -1), dim=-1)
     counts = problem.domain[:, 0]
     if problem.fill is not None:
-        shares = mean_to_nodes(problem.fill, problem.inside, problem.grid.ndim)
+        shares = mean_around_nodes(problem.fill, problem.inside, problem.wraps)
         counts = (counts & problem.fixed.any(1)) | (shares >= shares.flatten(1).amax(1).min() / 2)
     value, numbers = torch.where(counts, sizes, -torch.inf).flatten(1).max(1)
     at = moved(torch.from_numpy(problem.grid.nodes(to_numpy(numbers))), u.device, u.dtype)
@@ -217,16 +214,16 @@ def peak(fields: Fields, name: str) -> Peak:
     if cut := problem._cut:
         modulus, fill = cut.unweighted(modulus), cut.fill * fill
         pressure = cut.within_body(pressure.expand(len(u), *problem.grid.cells))
-    each = [to_numpy(field.expand(len(u), *problem.grid.cells)) for field in (modulus, pressure, fill)]
-    each.append(to_numpy(problem.fixed))
-    found = [
-        _recovered(parts, _MEASURES[name], _Body(own[0], own[1], own[2], own[3], problem.grid, problem.wraps))
-        for parts, *own in zip(torch.stack(components, -1), *each, strict=True)
-    ]
+    moduli, pressures, fills = (to_numpy(one.expand(len(u), *problem.grid.cells)) for one in (modulus, pressure, fill))
+    bends = problem.element == "enhanced"
+    found = []
+    for row, (parts, fixed) in enumerate(zip(torch.stack(components, -1), to_numpy(problem.fixed), strict=True)):
+        body = Body(moduli[row], pressures[row], fills[row], fixed, problem.grid, problem.wraps, bends)
+        found.append(_Search(parts, _MEASURES[name], body, u[row : row + 1], problem[row : row + 1]).run())
     values, points, flags = zip(*found, strict=True)
     noise = _ROUNDING * modulus.flatten(1).amax(1) * u.detach().abs().flatten(1).amax(1) / min(problem.grid.steps)
     if problem._thermal:
-        noise = noise + _UNSOLVED * problem._thermal.pressure.detach().abs().flatten(1).amax(1)
+        noise = noise + UNSOLVED * problem._thermal.pressure.detach().abs().flatten(1).amax(1)
     return Peak(
         torch.stack(values),
         moved(torch.from_numpy(np.stack(points)), u.device, u.dtype),

@@ -22,7 +22,19 @@ from pixelfem.solver.fields import Fields
 from pixelfem.solver.peak import AT_A_SINGULARITY, Peak, peak
 from pixelfem.solver.status import Status, count_statuses, name_problems
 
-_QUANTITIES = ("u", "flow", "reactions", "energy", "stored_energy", "flux", "strain", "stress", "von_mises", "jacobian")
+_QUANTITIES: tuple[str, ...] = (
+    "u",
+    "flow",
+    "reactions",
+    "energy",
+    "stored_energy",
+    "flux",
+    "strain",
+    "stress",
+    "von_mises",
+    "jacobian",
+)
+_QUANTITIES += ("stress_zz", "mean_flux", "mean_stress")
 
 
 class Spread(NamedTuple):
@@ -70,6 +82,7 @@ class Solution:
     # In float64, what rounding took from u. Beside a large offset, that can be all there is to a flow.
     _remainder: Tensor | None = field(default=None, init=False)
     _set_up: SetUp | None = field(default=None, init=False)
+    _load_reached: Tensor | None = field(default=None, init=False)
     # Pictures are made further up, and that layer puts its function here.
     _draw: ClassVar[Callable[..., Any]]
 
@@ -81,10 +94,18 @@ class Solution:
             lost = (outcome.u.detach() - u.detach()).nan_to_num(0, 0, 0)
             remainder = lost if remainder is None else lost + remainder
         iterations = outcome.iterations.to(problem.device)
-        return cls(problem, u.to(problem.device), outcome.status, iterations, outcome.method, spread)._with(remainder)
+        solution = cls(problem, u.to(problem.device), outcome.status, iterations, outcome.method, spread)
+        return solution._with(remainder, outcome.load_reached)
 
-    def _with(self, remainder: Tensor | None) -> "Solution":
+    def _with(self, remainder: Tensor | None, load_reached: Tensor | None) -> "Solution":
         object.__setattr__(self, "_remainder", remainder)
+        object.__setattr__(self, "_load_reached", load_reached)
+        return self
+
+    def _of(self, problem: Problem, u: Tensor) -> "Solution":
+        """The same numbers, from tensors that gradients can pass through."""
+        object.__setattr__(self, "problem", problem)
+        object.__setattr__(self, "u", u)
         return self
 
     def _sharing(self, set_up: SetUp) -> "Solution":
@@ -142,6 +163,14 @@ class Solution:
     def converged(self) -> Tensor:
         """[B]. A prediction without a tolerance has converged if its estimated error is within 0.5%."""
         return torch.tensor([status.ok for status in self.status], dtype=torch.bool, device=self.u.device)
+
+    @property
+    def load_reached(self) -> Tensor:
+        """[B]: the share of the loads and prescribed values at which Newton's method found its last equilibrium. It is
+        1 unless the load path of a large-strain law has failed."""
+        if self._load_reached is None:
+            return self.u.new_ones(len(self))
+        return moved(self._load_reached, self.u.device, self.u.dtype)
 
     @cached_property
     def error_estimate(self) -> Tensor:
@@ -210,6 +239,23 @@ class Solution:
         return self._field("stress", True, Fields.stress)
 
     @property
+    def stress_zz(self) -> Tensor:
+        """[B, elements]: the normal stress along z. For an image it is the one normal to the plane, which `stress`
+        leaves out, and zero in plane stress."""
+        return self._field("stress", True, Fields.normal_stress)
+
+    @property
+    def mean_flux(self) -> Tensor:
+        """[B, d]: the mean of the flux over the whole grid, holes included. It is a periodic cell's response."""
+        return self._field("flux", False, Fields.mean_flux)
+
+    @property
+    def mean_stress(self) -> Tensor:
+        """[B, d, d]: the mean of the stress over the whole grid, holes included. It is a periodic cell's response.
+        Under large strains it is the first Piola stress: the force per undeformed area."""
+        return self._field("stress", True, Fields.mean_stress)
+
+    @property
     def von_mises(self) -> Tensor:
         """[B, elements], of `stress` and, for an image, the stress normal to the plane."""
         return self._field("stress", True, Fields.von_mises)
@@ -221,7 +267,7 @@ class Solution:
 
     @property
     def element_means(self) -> Tensor:
-        """[B, C, elements]: u at the centres. For a thermal strain, multiply a temperature's by the expansion."""
+        """[B, C, elements]: u at the centres, and zero outside the domain."""
         return torch.where(self.problem.inside[:, None], mean_of_corners(self.u, self.problem.grid.ndim), 0)
 
     def _peak(self, field: str) -> Peak:
@@ -280,7 +326,7 @@ class Solution:
             spread = Spread(spread.raw[kept], spread.calibration, partial(_spread_of_rows, spread.of, kept), scaled)
         status, method = [self.status[row] for row in kept], [self.method[row] for row in kept]
         taken = Solution(self.problem[index], self.u[kept], status, self.iterations[kept], method, spread)
-        return taken._with(None if self._remainder is None else self._remainder[kept])
+        return taken._with(*(None if one is None else one[kept] for one in (self._remainder, self._load_reached)))
 
     def __len__(self) -> int:
         return len(self.u)

@@ -11,13 +11,14 @@ from pixelfem._utils.tensors import as_tensor, uncompiled
 from pixelfem.errors import ConvergenceError, InputError, PixelfemWarning
 from pixelfem.problem.loads import with_loads
 from pixelfem.problem.problem import Problem
+from pixelfem.problem.snapshot import snapshot
 from pixelfem.solver.adjoint import Adjoint, attach_gradient, needs_gradient, without_derivatives
 from pixelfem.solver.exact import SetUp, solve_anchored
 from pixelfem.solver.linear import LinearSolver
 from pixelfem.solver.locking import excess_stiffness, may_lock, warn_of_locking
 from pixelfem.solver.memory import require_room_to_solve
 from pixelfem.solver.solution import Solution
-from pixelfem.solver.status import Status, describe_failures
+from pixelfem.solver.status import Status, describe_failures, describe_load_reached
 from pixelfem.solver.tangent import Tangent
 
 
@@ -49,7 +50,8 @@ def solve(
 
     Raises:
         InputError: an unbalanced load acts on a part that nothing holds in place, or the solve would not fit in memory.
-        ConvergenceError: a problem did not reach `rtol`.
+        ConvergenceError: a problem did not reach `rtol`, or folds an element. Under a large-strain law, the message
+            says how much of the load it carried.
 
     Example:
         >>> conductivity = torch.full((10, 20), 2.0, dtype=torch.float64, requires_grad=True)
@@ -112,7 +114,7 @@ class Solver:
             InputError: a field does not fit the problem, or an unbalanced load acts on a part that nothing holds.
             ConvergenceError: a problem did not reach `rtol`.
         """
-        problem = with_loads(self.problem, load, values, gradient)
+        problem = with_loads(self.problem, *snapshot((load, values, gradient)))
         if len(problem) > len(self.problem):
             require_room_to_solve(problem)
         return _solve(problem, self._set_up, rtol, guess, on_failure)._sharing(self._set_up)
@@ -150,7 +152,9 @@ def _solve(problem: Problem, set_up: SetUp, rtol: float, guess: Tensor | Solutio
         if may_lock(plain.material):
             warn_of_locking(torch.where(solved, excess_stiffness(u, anchoring.problem), 0), stacklevel=4)
     if on_failure == "raise" and (failures := describe_failures(status)):
-        raise ConvergenceError(f"not solved to rtol = {rtol:g}: {failures}")
+        shares = [] if outcome.load_reached is None else outcome.load_reached.tolist()
+        sentences = [f"not solved to rtol = {rtol:g}: {failures}", describe_load_reached(status, shares)]
+        raise ConvergenceError("; ".join(filter(None, sentences)))
     if Status.FLOATING in status:
         warnings.warn(anchoring.describe_floating(status), PixelfemWarning, stacklevel=4)
 

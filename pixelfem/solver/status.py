@@ -1,5 +1,6 @@
 """What became of each problem."""
 
+import math
 from collections import Counter
 from collections.abc import Sequence
 from enum import StrEnum
@@ -48,7 +49,7 @@ _EXPLANATIONS = {
     Status.UNSETTLED: f"{_TOO_WRONG} after the network's steps; pass tol, allow more steps, or train on such problems",
     Status.INACCURATE: f"{_TOO_WRONG}; pass tol, or train for longer",
     Status.UNCHECKED: "a network's answer that nothing has checked; read its error_estimate",
-    Status.INVERTED: "the field turns elements inside out; train for longer, or reduce the load",
+    Status.INVERTED: "the field turns elements inside out; reduce the load, or train a network for longer",
     Status.NOT_FINITE: "the field has a NaN or an infinity; check the sizes of the loads and coefficients",
 }
 
@@ -70,6 +71,16 @@ def describe_failures(statuses: Sequence[Status]) -> str:
         for status in dict.fromkeys(statuses)
         if not status.ok and status is not Status.UNCHECKED
     )
+
+
+def describe_load_reached(statuses: Sequence[Status], shares: Sequence[float]) -> str:
+    """How far the load paths got that failed, or nothing."""
+    failed = [index for index, share in enumerate(shares) if share < 1 and statuses[index] is not Status.SINGULAR]
+    if not failed:
+        return ""
+    listed = ", ".join(f"{math.floor(1000 * shares[index]) / 10:g}%" for index in failed[:5])
+    whose = f" in {name_problems(failed)}" if len(shares) > 1 else ""
+    return f"the last equilibrium{whose} was at {listed} of the load"
 
 
 def first_status(signs: dict[Status, Tensor], otherwise: Status) -> list[Status]:

@@ -9,6 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from pixelfem.grid.bending import turned_bending_forces
 from pixelfem.grid.element import corners, gauss_gradients
 from pixelfem.materials.base import Material
 from pixelfem.problem.problem import Problem
@@ -57,12 +58,24 @@ class Tangent:
         """The name of the fused op that gives all of the elements' part, or nothing."""
         return self.problem.material.law if self._pressure is None else ""
 
-    def _element_force(self, material: Material, pressure: Tensor | None, state: Tensor, v: Tensor) -> Tensor:
-        force = material.tangent_force(state, v, spacing := self.problem.spacing)
-        return force if pressure is None else force - following_stiffness(state, v, pressure, material, spacing)
+    @property
+    def _moments(self) -> Tensor | None:
+        """Those of a thermal strain, where they change the tangent."""
+        thermal = self.problem._thermal
+        return thermal.moments if thermal and thermal.bends and not self.problem.material.linear else None
+
+    def _element_force(
+        self, material: Material, pressure: Tensor | None, moments: Tensor | None, state: Tensor, v: Tensor
+    ) -> Tensor:
+        force = material.tangent_force(state, v, self.problem.spacing)
+        if pressure is not None:
+            force = force - following_stiffness(state, v, pressure, material, self.problem.spacing)
+        if moments is not None:
+            force = force - turned_bending_forces(v, moments, self.problem.grid.steps)
+        return force
 
     def element_force(self, v: Tensor) -> Tensor:
-        return self._element_force(self.problem.material, self._pressure, self.state, v)
+        return self._element_force(self.problem.material, self._pressure, self._moments, self.state, v)
 
     def force(self, v: Tensor) -> Tensor:
         return self.element_force(v) + self.robin.force(v) if self.robin.ends.numel() else self.element_force(v)
@@ -101,7 +114,10 @@ class Tangent:
         state = reduce(lambda field, axis: field.unfold(axis, 2, 1), range(2, 2 + ndim), self.state)
         state = state.movedim(1, 1 + ndim).flatten(0, ndim)
         material, pressure = self.problem.material.map(apart), None if self._pressure is None else apart(self._pressure)
-        columns = [self._element_force(material, pressure, state, unit.expand_as(state)) for unit in corner_units]
+        moments = None if self._moments is None else torch.stack([apart(one) for one in self._moments.unbind(1)], 1)
+        columns = [
+            self._element_force(material, pressure, moments, state, one.expand_as(state)) for one in corner_units
+        ]
         matrices = torch.stack([column.movedim(1, -1).flatten(1) for column in columns], 2)
         return matrices.unflatten(0, (batch, *cells)).movedim((-2, -1), (1, 2))
 

@@ -2,7 +2,6 @@
 
 import math
 import time
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -10,8 +9,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from pixelfem._utils.tensors import has_float64, row_numbers, to_numpy
-from pixelfem.errors import InputError, PixelfemWarning
+from pixelfem._utils.silence import silenced
+from pixelfem._utils.tensors import has_float64, row_numbers
 from pixelfem.nn import Model
 from pixelfem.nn.family_network import training_table
 from pixelfem.nn.verdict import size_of
@@ -19,6 +18,7 @@ from pixelfem.problem.family import Family
 from pixelfem.problem.problem import Problem
 from pixelfem.solver.estimate import estimate_error
 from pixelfem.solver.solve import solve
+from pixelfem.training.fingerprint import fingerprints
 
 _MEMBERS = 1 << 18
 # The account takes this many fresh members, as far as their nodes allow.
@@ -53,26 +53,6 @@ class Members:
         return repr(self.family)
 
 
-def fingerprint(family: Family) -> list[float]:
-    """A few sums over one member, which change with anything that defines the family."""
-    problem = family._members(torch.from_numpy(family.ranges.at(np.full((1, len(family.ranges)), 0.618)))).detach()
-    fields = [*problem.material.coefficients.values(), problem.zero_guess(), problem.total_load]
-    fields += [part for one in problem.convection.values() for part in (one.facets.weight, one.ambient)]
-    arrays = [np.asarray(problem.grid.steps), *(to_numpy(field).ravel() for field in fields)]
-    return [float(part.clip(min=0) @ np.linspace(1, 2, len(part))) for array in arrays for part in (array, -array)]
-
-
-def require_same_family(model: Model, family: Family) -> None:
-    """A file may have been edited since its model was trained, and an unchecked answer would not show that."""
-    if (
-        trained := model.report.get("family", {}).get("fingerprint")
-    ) is None or model.ranges.keys() != family.ranges.keys():
-        return
-    found = fingerprint(Family(family.build, **model.ranges))
-    if len(found) != len(trained) or not np.allclose(found, trained, rtol=1e-6, atol=0):
-        raise InputError("the model was trained on another version of this family; undo the change, or train again")
-
-
 def timed(work: Callable[[], Any], device: torch.device) -> tuple[Any, float]:
     """Its result, and its seconds."""
     started, result = time.perf_counter(), work()
@@ -88,7 +68,7 @@ def account(model: Model, members: Members, seconds: float) -> dict[str, Any]:
     nodes = math.prod(members.shape)
     count, size = min(max(_NODES // nodes, _FEWEST), _MOST), max(1, min(_NODES // 4 // nodes, _MOST // 4))
     parameters, errors, solving = members.family.sample(count, _FRESH_SEED), [], None
-    with warnings.catch_warnings(action="ignore", category=PixelfemWarning):
+    with silenced():
         for start in range(0, count, size):
             part = {name: column[start : start + size] for name, column in parameters.items()}
             problem = members.family(**part)
@@ -100,7 +80,7 @@ def account(model: Model, members: Members, seconds: float) -> dict[str, Any]:
     assert solving is not None
     facts: dict[str, Any] = {"members": count, "error": float(np.mean(errors)), "worst_error": max(errors)}
     facts |= {"seconds_per_field": answering, "seconds_per_solve": solving, "seconds_of_training": seconds}
-    facts |= {"fingerprint": fingerprint(members.family)}
+    facts |= fingerprints(members.family)
     return facts | {"break_even": math.ceil(seconds / (solving - answering)) if solving > answering else None}
 
 

@@ -1,11 +1,8 @@
 """The processes that work together, as `torchrun` starts them. Without it, a group of one."""
 
 import atexit
-import json
 import os
 from dataclasses import dataclass
-from datetime import timedelta
-from typing import Any
 
 import torch
 import torch.distributed as dist
@@ -39,25 +36,13 @@ class ProcessGroup:
         dist.all_reduce(tensor)
         return tensor.tolist()
 
-    def gathered(self, value: Any) -> list[Any]:
-        """Each process's value, which goes as JSON. For a group on the CPU."""
-        if self.size == 1:
-            return [value]
-        content = json.dumps(value).encode()
-        longest = int(max(self.total(*(len(content) * (rank == self.rank) for rank in range(self.size)))))
-        own = torch.frombuffer(bytearray(content.ljust(longest)), dtype=torch.uint8)
-        dist.all_gather(every := [torch.empty_like(own) for _ in range(self.size)], own)
-        return [json.loads(one.numpy().tobytes()) for one in every]
 
-
-def join(device: torch.device, patience: timedelta | None = None) -> ProcessGroup:
+def join(device: torch.device) -> ProcessGroup:
     """Uses the caller's process group if there is one, and otherwise the one that the environment describes."""
     if is_launched() and device.type == "cuda" and "LOCAL_RANK" in os.environ:
         device = torch.device("cuda", int(os.environ["LOCAL_RANK"]))
         torch.cuda.set_device(device)
     if is_launched() and not is_joined():
-        dist.init_process_group(
-            "nccl" if device.type == "cuda" and dist.is_nccl_available() else "gloo", timeout=patience
-        )
+        dist.init_process_group("nccl" if device.type == "cuda" and dist.is_nccl_available() else "gloo")
         atexit.register(lambda: dist.destroy_process_group() if is_joined() else None)
     return ProcessGroup(device, dist.get_rank(), dist.get_world_size()) if is_joined() else ProcessGroup(device)

@@ -29,6 +29,7 @@ def test_a_warm_start_keeps_the_accuracy_and_learns_the_residual_noise(model):
     assert (model.report["start"]["steps"], model.report["steps"]) == (240, 160)
 
 
+@pytest.mark.full_size
 def test_a_cold_start_learns():
     model = pf.train(bars(values=[1.0]), steps=500, network=TINY, bayes=Bayes(cold=True))
     assert "start" not in model.report

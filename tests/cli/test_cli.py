@@ -41,6 +41,7 @@ def test_train_and_predict_match_the_authors_solutions(capsys, folder, reference
     assert np.sqrt(np.mean((np.load("u.npz")["u"] - (2 * labels - 1))[labels != -1] ** 2)) < bound
 
 
+@pytest.mark.full_size
 def test_ctrl_c_and_resume(capsys, folder):
     arguments = ["train", "plate.npy", "--steps", "40", "-o"]
     process = subprocess.Popen(

@@ -78,6 +78,7 @@ def test_an_images_own_calibration_makes_its_pixels_oblong(capsys):
 
 @pytest.mark.filterwarnings("ignore:no pixel matches 60")
 @pytest.mark.parametrize("more", [(), ("--scheme", "fvm"), ("--poisson", "0", "--periodic"), ("--page", "2")])
+@pytest.mark.full_size
 def test_the_fields_are_written(capsys, more):
     outputs = [word for suffix in ("npz", "vti", "png", "csv") for word in ("-o", f"out.{suffix}")]
     found = facts(capsys, "effective", "scan.tif", *PHASES, *more, *outputs)
@@ -141,7 +142,7 @@ def test_processes_share_the_files(capsys):
         ("scan.tif --pixel-size 1,5", "one for each of x, y, z"),
         ("scan.tif --threshold dark", "or otsu"),
         ("scan.tif --crop 1,2,3", "START:END"),
-        ("a.png -o a.png", "own image"),
+        ("a.png -o a.png", "the command reads this file"),
     ],
 )
 def test_bad_options_get_one_line(capsys, arguments, message):

@@ -192,14 +192,13 @@ def test_a_batch_mixes_rubber_with_other_solids():
             assert relative_error(together[row].u, pf.solve(shapes.cantilever(ratio, 1, law=law, force=1e-4)).u) < 1e-7
 
 
-def test_a_coefficient_that_changes_in_place_counts():
+def test_a_coefficient_of_the_problem_itself_may_change_in_place():
     mu, u = torch.ones(3, 4, dtype=torch.float64), torch.randn(1, 2, 4, 5, dtype=torch.float64)
     problem = pf.Problem(pf.LinearElastic(2.0, mu), element="enhanced")
-    before = pf.residual(u, problem)
-    mu *= 3
-    after = pf.residual(u, problem)
-    assert not torch.equal(before, after)
-    assert torch.equal(after, pf.residual(u, pf.Problem(pf.LinearElastic(2.0, mu), element="enhanced")))
+    pf.residual(u, problem)
+    problem.material.mu.mul_(3)
+    stiffer = pf.Problem(pf.LinearElastic(2.0, 3 * mu), element="enhanced")
+    assert torch.equal(pf.residual(u, problem), pf.residual(u, stiffer))
 
 
 @pytest.mark.parametrize(

@@ -113,6 +113,7 @@ def trainable_problems():
 
 
 @pytest.mark.parametrize("index", range(3))
+@pytest.mark.full_size
 def test_each_serves_as_a_loss(index):
     problem = list(trainable_problems())[index]
     exact = pf.solve(problem)

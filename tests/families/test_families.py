@@ -186,6 +186,7 @@ KINDS = {
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.full_size
 def test_every_kind_of_problem_is_learned(kind):
     family = pf.Family(KINDS[kind], a=(0.5, 1), b=(0.3, 0.7))
     model = train(family, 70, recipe=pf.nn.Recipe(batch_size=4))

@@ -101,9 +101,11 @@ def test_the_program_trains_sweeps_and_evaluates_a_family(capsys):
 
     Path("layers.toml").write_text(LAYERS.replace("[1, 2]", "[1.5, 2]"))
     assert run(capsys, "sweep layers.toml --model model --tol 1e-6")[0] == 0
-    Path("layers.toml").write_text(LAYERS.replace("conductivity = 1", "conductivity = 1.01"))
-    status, _, message = run(capsys, "sweep layers.toml --model model --no-check")
-    assert (status, "another version of this family" in message) == (2, True)
+    held_at_zero = LAYERS + "[[boundary]]\nwhere = [3, 0]\nvalue = 0\n"
+    for edited in (LAYERS.replace("conductivity = 1", "conductivity = 1.0000001"), held_at_zero):
+        Path("layers.toml").write_text(edited)
+        status, _, message = run(capsys, "sweep layers.toml --model model --no-check")
+        assert (status, "another version of this family" in message) == (2, True)
 
 
 def test_evaluate_takes_datasets_and_plain_files_and_measures_error_bars(capsys):
@@ -158,7 +160,7 @@ def test_mistakes_in_the_file_are_named(old, new, message):
         ("sweep layers.toml --set hot=1:2:0", "LOW:HIGH:COUNT"),
         ("sweep layers.toml --set hot=1 --set hot=2", "twice"),
         ("sweep layers.toml --points 2000", "more than 1,000,000 members"),
-        ("sweep layers.toml -o layers.png", "own image"),
+        ("sweep layers.toml -o layers.png", "the command reads this file"),
         ("sweep layers.png", "no problem file"),
     ],
 )

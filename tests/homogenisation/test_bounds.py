@@ -186,6 +186,7 @@ def test_periodic_clusters_percolate_only_if_they_go_on_without_end():
         ("berea.zip", 128, 1, 5.11758, 4.43140),
     ],
 )
+@pytest.mark.full_size
 def test_published_tortuosity_factors(reference_data, name, side, refine, by_volumes, by_elements):
     options = {"axis": "z", "crop": [(0, side)] * 3, "refine": refine, "bounds": True}
     result = pf.effective(reference_data / "volumes" / name, {0: 1.0}, **options)

@@ -176,7 +176,7 @@ def test_a_text_array_however_it_was_typed(tmp_path_factory, delimiter, style, e
         ("1;1,000\n2;3", "thousands"),
         ("1 2\n3 x\n", "'x'"),
         ("0,1,2,3\n1,1,1,1", "header"),
-        ("", "no numbers"),
+        ("", "is empty"),
     ],
 )
 def test_a_doubtful_text_array_is_refused(tmp_path, text, message):

@@ -242,7 +242,7 @@ def test_a_probe_takes_no_share_of_a_reaction(capsys):
 
 def test_a_boundary_may_name_the_problems_own_image():
     pixels = np.zeros((4, 10, 3), np.uint8)
-    pixels[:, 0] = 255, 0, 0
+    pixels[:, 0], pixels[0, 5] = (255, 0, 0), 255
     Image.fromarray(pixels).save("plain.png")
     text = "threshold = 128\n" + BAR.replace("255", "0").replace('"left"', '"#ff0000"')
     assert same(read(text.replace('name = "inlet"', 'name = "inlet"\nimage = "./plain.png"')), read(text))
@@ -258,7 +258,7 @@ def test_init_leaves_a_transparent_margin_out(capsys, noise):
     assert run_program(capsys, "init", "part.png")[::2] == (0, "")
     assert float(pf.solve(pf.read_problem("part.toml")).flow["inlet"]) == pytest.approx(10 / 20)
     exposed = '[[boundary]]\nname = "air"\nwhere = "transparent"\nflux = 1\n'
-    assert float(pf.solve(read(Path("part.toml").read_text() + exposed)).flow["air"]) == pytest.approx(60)
+    assert float(pf.solve(read(Path("part.toml").read_text() + exposed)).flow["air"]) == pytest.approx(2 * 20)
 
 
 def test_a_side_that_misses_the_body_gives_its_extent(capsys):

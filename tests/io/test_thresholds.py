@@ -1,8 +1,12 @@
+import json
+import re
+import warnings
 from itertools import combinations
 
 import numpy as np
 import pytest
 import torch
+from helpers import run_program
 
 import pixelfem as pf
 from pixelfem.io import thresholds
@@ -80,3 +84,50 @@ def test_a_split_that_does_not_fit_the_peaks_warns():
 def test_far_peaks_are_split_in_the_gap_between_them():
     levels = np.repeat([1.5, 3.0], [70_001, 30_000]) + RANDOM.normal(0, 0.05, 100_001)
     assert thresholds.otsu(levels, 2) == pytest.approx([2.25], abs=0.05)
+
+
+def noisy_halves(dtype=np.uint16):
+    noise = np.random.default_rng(1).normal(0, 20, (12, 40, 40))
+    return (np.where(np.arange(40) < 10, 900, 500) + noise).astype(dtype)
+
+
+@pytest.mark.parametrize(("dtype", "outlier"), [(np.uint16, 65535), (np.int16, -32768), (np.float32, 1e30)])
+def test_a_saturated_or_dead_voxel_does_not_choose_the_threshold(capsys, tmp_path, dtype, outlier):
+    scan = noisy_halves(dtype)
+    scan[3, 4, 20 if outlier < 0 else 5] = outlier
+    np.save(tmp_path / "a.npy", scan)
+    for options in ([], ["--threshold", "otsu"]):
+        output = run_program(capsys, "segment", tmp_path / "a.npy", "--json", *options)[1]
+        assert sorted(json.loads(output)["phases"].values()) == [0.25, 0.75]
+
+
+def test_a_saturated_streak_is_left_out_with_a_warning():
+    scan = noisy_halves()
+    scan[3, :, 5] = 65535
+    with pytest.warns(pf.PixelfemWarning, match="0.21% of the levels .* outliers"):
+        assert 600 < pf.effective(scan, {"bright": 1.0}, threshold="otsu", ndim=3, axis="y").thresholds[0] < 800
+
+
+def test_a_rare_phase_beside_plain_noise_is_no_outlier():
+    scan = noisy_halves()[:, :, 10:]
+    scan[:, 5, 5] += 4000
+    assert 600 < pf.io.thresholds.otsu(scan, 2)[0] < 4400
+
+
+@pytest.mark.parametrize(("threshold", "phase", "side"), [(100, "bright", "below"), (5000, "dark", "above")])
+def test_a_threshold_that_splits_nothing_warns(threshold, phase, side):
+    with pytest.warns(pf.PixelfemWarning, match=f"splits nothing: 0 of 1,600 values lie {side}"):
+        pf.io.map_phases(noisy_halves()[0], {phase: 1.0}, threshold=threshold)
+
+
+def test_init_finds_otsus_fraction_of_the_bone(capsys, tmp_path, reference_data):
+    with warnings.catch_warnings(action="always"):
+        output = run_program(capsys, "init", reference_data / "volumes/bone-slices", "-o", tmp_path / "bone.toml")[1]
+    assert min(map(float, re.findall(r"([\d.]+)%", output))) == pytest.approx(15.6, rel=0.03)
+
+
+def test_a_median_goes_round_a_periodic_cell():
+    image = np.random.default_rng(0).integers(0, 2, (12, 14))
+    options = {"phases": {0: 1.0, 1: 5.0}, "periodic": True, "denoise": True}
+    here, rolled = (pf.effective(one, **options).tensor for one in (image, np.roll(image, (3, 5), (0, 1))))
+    np.testing.assert_allclose(here, rolled, atol=1e-9)

@@ -127,6 +127,7 @@ def test_a_failed_write_leaves_the_old_file(model, tmp_path, monkeypatch):
     assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("model", "old")]
 
 
+@pytest.mark.full_size
 def test_the_load_path_reaches_deal_iis_reactions():
     problems = pf.datasets.load_path([15, 30])
     forces = pf.train(problems, steps=250, network="encoder-decoder").predict(problems, check=False).flow

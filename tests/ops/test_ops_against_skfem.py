@@ -1,16 +1,25 @@
 """The kernels against an independent finite-element code, with the laws in their textbook form."""
 
 import numpy as np
-import pytest
 import skfem
 import torch
-from helpers import LAWS, SPACING, STEPS, make_case, relative_error
+from helpers import LAWS, SPACING, STEPS, make_case, ops_of, relative_error
 from skfem.helpers import ddot, det, dot, eye, grad, inv, mul, sym_grad, trace, transpose
 
 
 def kinematics(u):
     f = grad(u) + eye(np.ones_like(u[0]), len(u))
     return f, det(f), transpose(inv(f))
+
+
+def sheet(f, c):
+    """The density and the stress of the volume's law, at the thickness where Newton's method finds no stress across."""
+    lam, mu, area, t = 2 * c[0] * c[1] / (2 * c[1] - c[0]), c[1], det(f), 1
+    for _ in range(12):
+        t = t - (mu * (t - 1 / t) + lam * (area * t - 1) * area) / (mu * (1 + 1 / t**2) + lam * area**2)
+    j, cofactor = area * t, transpose(inv(f))
+    energy = mu / 2 * (ddot(f, f) + t * t - 3 - 2 * np.log(j)) + lam / 2 * (j - 1) ** 2
+    return energy, lam * (j * j - j) * cofactor + mu * (f - cofactor)
 
 
 def conduction(u, v, c):
@@ -26,6 +35,8 @@ def density(law, u, c):
     if law == "elasticity":
         return c[0] * trace(sym_grad(u)) ** 2 / 2 + c[1] * ddot(sym_grad(u), sym_grad(u))
     f, j, _ = kinematics(u)
+    if "plane_stress" in law:
+        return sheet(f, c)[0]
     return c[1] / 2 * (ddot(f, f) - len(f) - 2 * np.log(j)) + c[0] / 2 * (j - 1) ** 2
 
 
@@ -37,13 +48,17 @@ def first_variation(law, u, v, c):
     if law == "elasticity":
         return c[0] * trace(sym_grad(u)) * trace(sym_grad(v)) + 2 * c[1] * ddot(sym_grad(u), sym_grad(v))
     f, j, cofactor = kinematics(u)
+    if "plane_stress" in law:
+        return ddot(sheet(f, c)[1], grad(v))
     return ddot(c[0] * (j * j - j) * cofactor + c[1] * (f - cofactor), grad(v))
 
 
 def second_variation(law, u, w, v, c):
     if LAWS[law].linear:
         return first_variation(law, w, v, c)
-    _, j, g = kinematics(u)
+    f, j, g = kinematics(u)
+    if "plane_stress" in law:  # by a complex step
+        return ddot(sheet(f + 1e-30j * grad(w), c)[1].imag * 1e30, grad(v))
     turn = mul(mul(g, transpose(grad(w))), g)
     stress = c[1] * grad(w) + (c[1] - c[0] * (j * j - j)) * turn + c[0] * (2 * j - 1) * j * ddot(g, grad(w)) * g
     return ddot(stress, grad(v))
@@ -92,8 +107,10 @@ def by_skfem(kernel, case):
     }[kernel]()
 
 
-@pytest.mark.parametrize("law", [name for name in LAWS if "enhanced" not in name])
-@pytest.mark.parametrize("kernel", ["residual", "tangent", "energy", "element_energy", "coefficient_grad"])
+@ops_of(
+    [name for name in LAWS if "enhanced" not in name],
+    ["residual", "tangent", "energy", "element_energy", "coefficient_grad"],
+)
 def test_agrees_with_skfem(device, law, kernel):
     case = make_case(law, kernel, (1, 5, 19), device, size=0.04)
     assert relative_error(case(), torch.from_numpy(by_skfem(kernel, case))) < 1e-12

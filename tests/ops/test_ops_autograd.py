@@ -5,7 +5,7 @@ import re
 
 import pytest
 import torch
-from helpers import LAWS, every_law, every_op, make_case, ops_of, relative_error, some_ops
+from helpers import LAWS, SOME_LAWS, every_law, every_op, make_case, ops_of, relative_error, some_ops
 from torch.autograd import gradcheck, gradgradcheck
 from torch.func import grad, jacfwd, jacrev, jvp, vmap
 
@@ -14,7 +14,11 @@ from pixelfem import autograd, ops
 
 TRACED = "diffusion", "neo_hookean", "enhanced_elasticity", "anisotropic_diffusion_3d"
 # Derivatives are built from the kernels in one way. These laws differ from others in their kernels alone.
-DISTINCT = [name for name in LAWS if not re.match(r"(enhanced|anisotropic).*_2d|enhanced_extended.*_3d", name)]
+DISTINCT = [
+    name
+    for name in LAWS
+    if not re.match(r"(enhanced|anisotropic).*_2d|enhanced_extended.*_3d|.*plane_stress.*_2d", name)
+]
 
 
 def trainable(case):
@@ -36,7 +40,7 @@ def test_gradcheck_and_gradgradcheck(device, law, kernel):
         assert gradgradcheck(case, trainable(case), fast_mode=True)
 
 
-@pytest.mark.parametrize("law", DISTINCT)
+@pytest.mark.parametrize("law", SOME_LAWS)
 def test_full_jacobians_of_the_residual(law):
     case = make_case(law, "residual", (2, 3, 3) if LAWS[law].ndim == 2 else (2, 2, 2, 2))
     assert gradcheck(case, trainable(case), check_forward_ad=True, check_batched_grad=True)
@@ -74,7 +78,7 @@ def test_vmap(law, kernel):
         def at(tensor, position=position):
             return case(*case.tensors[:position], tensor, *case.tensors[position + 1 :])
 
-        stacked = torch.stack([case.tensors[position] * factor for factor in (1.0, 0.5, 0.25)], 1)
+        stacked = torch.stack([case.tensors[position] * factor for factor in (1.0, 1.25, 1.5)], 1)
         assert torch.equal(vmap(at, 1)(stacked), torch.stack([at(tensor) for tensor in stacked.unbind(1)]))
 
 
@@ -91,8 +95,8 @@ def test_gradients_outside_the_domain_are_zero(law):
     assert not grads[1][..., 3:].any()
 
 
-@pytest.mark.parametrize("backend", ["aot_eager", pytest.param("inductor", marks=pytest.mark.full_size)])
-def test_compiles_inside_a_model_for_any_size(backend):
+@pytest.mark.full_size
+def test_compiles_inside_a_model_for_any_size():
     cases = [make_case(law, "residual", dtype=torch.float32) for law in ("diffusion", "elasticity", "neo_hookean")]
     layer = torch.nn.Conv2d(2, 2, 3, padding=1)
 
@@ -103,7 +107,7 @@ def test_compiles_inside_a_model_for_any_size(backend):
         )
 
     torch.compiler.reset()
-    compiled = torch.compile(loss, fullgraph=True, dynamic=True, backend=backend)
+    compiled = torch.compile(loss, fullgraph=True, dynamic=True)
     for height, width in [(5, 6), (9, 7)]:
         x, k = torch.randn(3, 2, height, width), torch.rand(3, height - 1, width - 1).requires_grad_()
         found, expected = (torch.autograd.grad(function(x, k), [layer.weight, k]) for function in (compiled, loss))

@@ -24,6 +24,7 @@ print(kilobytes("VmHWM") - before - u.nbytes // 1024)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak from /proc")
+@pytest.mark.full_size
 def test_no_temporary_has_the_size_of_a_field():
     """Even for strided and broadcast input. One element field would take 35,000 kB."""
     output = subprocess.run([sys.executable, "-c", SCRIPT], check=True, capture_output=True, text=True).stdout

@@ -122,7 +122,7 @@ def changed(**changes):
         (changed(load=torch.full((3, 1, 4, 5), math.inf)), "load has a NaN or an infinity"),
         (changed(spacing=0), "spacing"),
         (lambda: pf.residual(torch.ones(3, 1, 5, 4).double(), changed()()), "u has shape"),
-        (lambda: pf.residual(torch.ones(3, 1, 4, 5), changed()()), "u has dtype"),
+        (lambda: pf.residual(torch.ones(3, 1, 4, 5).long(), changed()()), "u has dtype"),
         (lambda: pf.energy(torch.ones(3, 1, 4, 5, device="meta").double(), changed()()), "device"),
     ],
 )

@@ -7,7 +7,7 @@ import pixelfem as pf
 from pixelfem.reproduce import EXPERIMENTS, Settings, experiments, figures, reproduce, running
 from pixelfem.training.trainer import Trainer
 
-pytestmark = pytest.mark.filterwarnings("ignore:after training, J is outside")
+pytestmark = [pytest.mark.full_size, pytest.mark.filterwarnings("ignore:after training, J is outside")]
 
 
 @pytest.fixture
@@ -26,12 +26,9 @@ def quick(monkeypatch):
 
 # The squared residual is slow to start, and so is the multilevel network's learning rate.
 STEPS = {"zero-initialisation": 60, "losses": 60, "octagon-dirichlet": 30, "d1": 30, "d2": 30, "d3": 30}
-LARGE = {"seeds", "d1", "d2", "d3", "load-path", "octagon-dirichlet", "zero-initialisation", "losses"}
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.full_size] * (name in LARGE)) for name in EXPERIMENTS]
-)
+@pytest.mark.parametrize("name", list(EXPERIMENTS))
 def test_a_short_form_lowers_the_error(quick, tmp_path, name):
     def errors(steps):
         rows = reproduce(name, tmp_path / str(steps), Settings(steps=steps))

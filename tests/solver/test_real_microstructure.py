@@ -10,7 +10,7 @@ from test_aggregation import pulled
 import pixelfem as pf
 from pixelfem import Boundary
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*nothing holds")
+pytestmark = [pytest.mark.full_size, pytest.mark.filterwarnings("ignore:.*nothing holds")]
 
 
 def require_few_iterations(solid, law, weak):

@@ -101,10 +101,10 @@ def test_flows_balance_a_new_load():
     assert (float(flow["left"]), float(flow["right"])) == pytest.approx((-64, 0))
 
 
-def test_coefficients_that_change_in_place_give_the_new_answer():
-    conductivity = grains((6, 7, 8), 0.1)
-    solver = pf.Solver(pulled(pf.Diffusion, conductivity))
+def test_a_problems_own_coefficients_that_change_in_place_give_the_new_answer():
+    solver = pf.Solver(problem := pulled(pf.Diffusion, grains((6, 7, 8), 0.1)))
     solver.solve()
+    conductivity = problem.material.conductivity
     conductivity.mul_(1 + 4 * torch.rand_like(conductivity))
     assert relative_error(solver.solve().u, pf.solve(pulled(pf.Diffusion, conductivity)).u) < 1e-6
 
@@ -190,6 +190,7 @@ def test_a_signal_stops_a_solve_inside_native_code(monkeypatch, method):
     assert "interrupted" in str(caught.value.__context__)
 
 
+@pytest.mark.full_size
 def test_a_solve_on_a_device_takes_few_launches_and_host_reads():
     code = """
 import pretend_device, torch, pixelfem as pf

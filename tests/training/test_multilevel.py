@@ -58,6 +58,7 @@ def test_fine_tuning_a_shipped_model_improves_it_and_leaves_it_alone():
     assert tuned.report["start"]["problems"] == "mixed-diffusion"
 
 
+@pytest.mark.full_size
 def test_an_encoder_decoder_is_fine_tuned_on_another_grid():
     coarse, fine = pf.train(bars(), steps=200, network=TINY), bars(shape=(12, 12))
     moved = pf.train(fine, steps=0, start=coarse).network.body
