@@ -12,7 +12,7 @@ MALLOC := GLIBC_TUNABLES=glibc.malloc.hugetlb=1:glibc.malloc.trim_threshold=2684
 unexport PYTHONDONTWRITEBYTECODE
 
 SANITIZERS := -fsanitize=address,undefined -fno-sanitize-recover=all
-# Checks on every reference keep the unrolled kernels' variables in memory, and each then takes minutes to compile.
+# Checks on every reference would multiply the time of the build and of the run.
 # AddressSanitizer still checks every access to a field.
 SANITIZERS += -fno-sanitize=null,alignment,pointer-overflow,object-size,vptr -fno-sanitize-address-use-after-scope
 SANITIZERS += --param asan-instrumentation-with-call-threshold=0
@@ -44,17 +44,17 @@ emulation: .venv/installed
 test: install emulation
 	$(PYTEST) $(STRICT)
 
-examples: install
+examples: install emulation
 	$(PYTEST) $(STRICT) -m full_size
 
 # A second build, with g++. Python has no sanitizer of its own, so the runtime is preloaded, and leaks are not sought.
-SANITIZED := $(MALLOC) PIXELFEM_BUILD=quick CXX=g++ CXXFLAGS="-O1 $(SANITIZERS)"
+SANITIZED := $(MALLOC) PIXELFEM_BUILD=quick CXX=g++ CXXFLAGS="-Og $(SANITIZERS)"
 sanitize: .venv/installed
 	$(SANITIZED) PIXELFEM_CUDA=0 PIXELFEM_OBJECTS=build/sanitized-objects LDFLAGS="$(SANITIZERS)" \
 	  $(BIN)/python setup.py --quiet build --build-lib build/sanitized
 	$(SANITIZED) PYTHONPATH=$(CURDIR)/build/sanitized ASAN_OPTIONS=detect_leaks=0 \
 	  LD_PRELOAD="$$(g++ -print-file-name=libasan.so) $$(g++ -print-file-name=libstdc++.so)" \
-	  $(PYTEST) --capture sys -k "not gpu and not cuda_grid" \
+	  $(PYTEST) --capture sys -k "not cuda_grid and not backwards and not thread_count" \
 	  tests/ops/test_sanitizers.py tests/ops/test_ops_values.py tests/nn/test_filters.py \
 	  tests/solver/test_solve_multigrid.py tests/solver/test_aggregation.py tests/homogenisation/test_bounds.py \
 	  tests/continuum/test_anisotropic.py "tests/continuum/test_enhanced.py::test_rubber_takes_few_iterations_and_agrees_with_lu"

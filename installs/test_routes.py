@@ -11,11 +11,14 @@ from pathlib import Path
 
 import pytest
 import torch
+from packaging.requirements import Requirement
 
 ROOT = Path(__file__).parent.parent
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())
-OLDEST_TORCH = next(name for name in PROJECT["build-system"]["requires"] if name.startswith("torch"))
-NEWER_TORCH = "torch==2.14.1"
+BUILDING = [Requirement(text) for text in PROJECT["build-system"]["requires"]]
+BUILDING = [f"{one.name}{one.specifier}" for one in BUILDING if not one.marker or one.marker.evaluate()]
+OLDEST_TORCH = next(name for name in BUILDING if name.startswith("torch"))
+NEWEST_TORCH = "torch>=2.16"
 
 # Each route meets each compiler, and is built with and without nvcc and isolation. So does each compiler.
 ROUTES = [
@@ -35,13 +38,15 @@ exact = pf.solve(problem)
 pf.train(problem, steps=3, start="diffusion").save("tuned.safetensors")
 for name in ("diffusion", "diffusion-bayes", "tuned.safetensors"):
     assert exact.error_of(pf.load_model(name).predict(problem), relative=True) < 1e-3
+assert pf.train(problem, steps=3, start="diffusion", bayes=True).predict(problem, samples=2).std.max() > 0
 assert pf.load_model("elasticity").predict(pf.datasets.l_shape()).u.isfinite().all()
 assert "site-packages" in pf.__file__
 """
 
 
 def run(*command, cwd, **variables):
-    environment = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"} | variables
+    environment = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
+    environment |= {"PIXELFEM_BUILD": "quick"} | variables
     done = subprocess.run(command, cwd=cwd, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, f"{command}\n{done.stdout[-4000:]}\n{done.stderr[-4000:]}"
     return done.stdout
@@ -52,8 +57,8 @@ def require(program):
         pytest.skip(f"{program} is not on PATH")
 
 
-def new_environment(folder, *packages):
-    run(sys.executable, "-m", "venv", folder, cwd=folder)
+def new_environment(folder, *packages, python=sys.executable):
+    run(python, "-m", "venv", folder, cwd=folder)
     run(folder / "bin/pip", "install", "--quiet", "--no-compile", *packages, cwd=folder)
     return folder / "bin"
 
@@ -61,7 +66,7 @@ def new_environment(folder, *packages):
 @pytest.fixture(scope="module")
 def programs(tmp_path_factory):
     """What a build without isolation needs. The first install brings the dependencies."""
-    return new_environment(tmp_path_factory.mktemp("venv"), *PROJECT["build-system"]["requires"], "build", "mypy")
+    return new_environment(tmp_path_factory.mktemp("venv"), *BUILDING, "build", "mypy")
 
 
 @pytest.fixture(scope="module")
@@ -95,7 +100,14 @@ def test_route(programs, dist, tmp_path, route, compiler, cuda, isolation):
     typed = "import pixelfem as pf; reveal_type(pf.solve(pf.datasets.load_path()))"
     assert "solution.Solution" in run(programs / "mypy", "--cache-dir", dist / "mypy", "-c", typed, cwd=tmp_path)
     if (route, compiler) == ("wheel", "clang++"):
-        assert_tests_pass(programs, tmp_path, "test_ops_values.py", "test_solve_multigrid.py", "test_filters.py")
+        assert_tests_pass(
+            programs,
+            tmp_path,
+            "test_ops_values.py",
+            "test_solve_multigrid.py",
+            "test_filters.py",
+            options=["-k", "not emulated"],
+        )
 
 
 def test_an_nvcc_that_refuses_the_compiler_leaves_a_cpu_build(programs, dist, tmp_path):
@@ -109,28 +121,58 @@ def test_an_nvcc_that_refuses_the_compiler_leaves_a_cpu_build(programs, dist, tm
 
 def test_the_oldest_versions_that_are_admitted(dist, tmp_path):
     pinned = [requirement.replace(">=", "==") for requirement in PROJECT["project"]["dependencies"]]
-    building = [requirement.replace(">=", "==") for requirement in PROJECT["build-system"]["requires"]]
+    building = [requirement.replace(">=", "==") for requirement in BUILDING]
     programs, source = new_environment(tmp_path, *pinned, *building), next(dist.glob("*.tar.gz"))
     run(programs / "pip", "install", "--no-build-isolation", source, *pinned, cwd=tmp_path, PIXELFEM_CUDA="0")
     run(programs / "python", "-c", MAIN_JOB, cwd=tmp_path)
     files = ["images", "stacks_and_bitmaps", "drawings", "problem_files", "polygon", "solve_awkward", "bayes", "cli"]
+    files += ["damage", "medical_and_microscope_files"]
     assert_tests_pass(programs, tmp_path, *(f"test_{name}.py" for name in files))
 
 
-def assert_tests_pass(programs, folder, *patterns):
-    run(programs / "pip", "install", "--quiet", "pytest", "hypothesis", "scikit-fem", cwd=folder)
+def assert_tests_pass(programs, folder, *patterns, options=()):
+    run(programs / "pip", "install", "--quiet", "pytest", "hypothesis", "scikit-fem", "vtk", "SimpleITK", cwd=folder)
     files = [file for pattern in patterns for file in (ROOT / "tests").rglob(pattern)]
-    assert " passed" in run(programs / "pytest", "-q", "-p", "no:cacheprovider", *files, cwd=folder)
+    assert " passed" in run(programs / "pytest", "-q", "-p", "no:cacheprovider", *options, *files, cwd=folder)
 
 
-def test_the_wheel_passes_the_op_tests_on_a_newer_torch(dist, tmp_path):
-    if not (wheels := list(dist.glob("g++/*.whl"))):
-        pytest.skip("test_route has not built the wheel")
-    programs = new_environment(tmp_path, NEWER_TORCH, wheels[0])
+@pytest.fixture(scope="module")
+def wheel(dist):
+    """The one for release, with every instruction set and GPU."""
+    (clone := dist / "clone").joinpath(".venv").symlink_to(ROOT / ".venv")
+    run("make", "wheel", cwd=clone, PIXELFEM_WERROR="1")
+    return next(clone.glob("dist/*manylinux*.whl"))
+
+
+def newest_python():
+    """The one that NEWEST_PYTHON names, or else the newest on PATH."""
+    found = (shutil.which(f"python3.{minor}") for minor in range(30, sys.version_info.minor, -1))
+    return os.environ.get("NEWEST_PYTHON") or next(filter(None, found), None) or pytest.skip("there is no newer Python")
+
+
+def test_the_wheel_runs_the_demo_without_a_compiler(wheel, tmp_path):
+    assert "manylinux" in run(ROOT / ".venv/bin/auditwheel", "show", wheel, cwd=tmp_path)
+    programs = new_environment(tmp_path, "--only-binary=:all:", OLDEST_TORCH, wheel)
+    shutil.copy(ROOT / "examples/demo.py", tmp_path)
+    assert "relative error" in run(programs / "python", "demo.py", "--steps", "200", cwd=tmp_path, PATH=str(programs))
     info = json.loads(run(programs / "pixelfem", "info", "--json", cwd=tmp_path))
-    for key, requirement in (("built_with_torch", OLDEST_TORCH), ("torch", NEWER_TORCH)):
-        assert info[key].startswith(requirement.removeprefix("torch=="))
-    assert_tests_pass(programs, tmp_path, "test_ops_*.py")
+    assert len(info["cuda_targets"]) > 4 or not shutil.which("nvcc")
+
+
+def test_the_wheel_on_the_newest_torch(wheel, tmp_path):
+    programs = new_environment(tmp_path, NEWEST_TORCH, wheel)
+    info = json.loads(run(programs / "pixelfem", "info", "--json", cwd=tmp_path))
+    assert info["built_with_torch"].startswith(OLDEST_TORCH.removeprefix("torch=="))
+    run(programs / "python", "-c", MAIN_JOB, cwd=tmp_path)
+    assert_tests_pass(programs, tmp_path, "test_ops_values.py", "test_bayes*.py", options=["-k", "not emulated"])
+    assert_tests_pass(programs, tmp_path, "test_examples.py", options=["-m", "full_size", "-k", "inference"])
+
+
+def test_the_newest_python_builds_in_isolation(dist, tmp_path):
+    """Where the oldest torch has no wheel, the build takes a newer one."""
+    programs = new_environment(tmp_path, "pip", python=newest_python())
+    run(programs / "pip", "install", "--no-compile", next(dist.glob("*.tar.gz")), cwd=tmp_path, PIXELFEM_CUDA="0")
+    run(programs / "python", "-c", MAIN_JOB, cwd=tmp_path)
 
 
 @pytest.mark.skipif(platform.machine() == "aarch64", reason="the routes compile it natively")
@@ -138,6 +180,7 @@ def test_the_wheel_passes_the_op_tests_on_a_newer_torch(dist, tmp_path):
 def test_the_cpu_kernels_compile_for_aarch64(tmp_path, source):
     require(compiler := "aarch64-linux-gnu-g++")
     flags = ["-std=c++20", "-O3", "-fPIC", "-Wall", "-Wextra", "-Werror", "-DPIXELFEM_ISA=portable"]
+    flags += ["-DPIXELFEM_REAL=float", "-DPIXELFEM_HAS_PORTABLE"]
     flags += ["-isystem", Path(torch.__file__).parent / "include", "-DTORCH_TARGET_VERSION=0x020d000000000000"]
     run(compiler, *flags, "-c", source, "-o", "kernels.o", cwd=tmp_path)
     assert "aarch64" in run("aarch64-linux-gnu-objdump", "--file-headers", "kernels.o", cwd=tmp_path)

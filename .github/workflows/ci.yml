@@ -10,6 +10,7 @@ permissions:
 
 env:
   PIXELFEM_WERROR: "1"
+  PIXELFEM_BUILD: full
   # The CPU build of torch, which is several gigabytes smaller.
   PIP_EXTRA_INDEX_URL: https://download.pytorch.org/whl/cpu
 
@@ -19,7 +20,7 @@ jobs:
       fail-fast: false
       matrix:
         include:
-          - { runner: ubuntu-24.04, compiler: g++, targets: lint docs test sanitize }
+          - { runner: ubuntu-24.04, compiler: g++, targets: lint docs test examples sanitize }
           - { runner: ubuntu-24.04, compiler: clang++, targets: test }
           - { runner: ubuntu-24.04-arm, compiler: g++, targets: test }
     runs-on: ${{ matrix.runner }}
