@@ -18,11 +18,14 @@ from pixelfem.errors import ConvergenceError, InputError, PixelfemWarning
 from pixelfem.grid.grid import DIRECTIONS
 from pixelfem.homogenisation.effective import Interrupted
 from pixelfem.homogenisation.result import Effective
-from pixelfem.io.effective_files import FORMATS, Row, rows_of, write_effective, write_table
+from pixelfem.io.effective_files import FORMATS, rows_of, write_effective, write_table
 from pixelfem.io.export import check_output
 from pixelfem.io.folders import files_of, is_pattern, template_of
 from pixelfem.io.text import printable
 from pixelfem.materials.base import ELEMENTS
+
+# All that is printed or tabled of one image, in terms that JSON has.
+Report = dict[str, Any]
 
 
 def _facts(result: Effective, is_batch: bool, periodic: bool) -> dict[str, Any]:
@@ -70,23 +73,30 @@ def _own_names(images: Sequence[str], outputs: Sequence[str], has_pages: bool) -
     ]
 
 
-def _rows(image: str, result: Effective) -> list[Row]:
-    return [{"file": image, **row, "error": ""} for row in rows_of(result)]
+def _in_plain_terms(image: str, result: Effective, outputs: list[str], options: dict[str, Any]) -> Report:
+    return {
+        "file": image,
+        "text": str(result),
+        "facts": _facts(result, options["page"] == "all", options["periodic"]),
+        "rows": [{"file": image, **row, "error": ""} for row in rows_of(result)],
+        "outputs": outputs,
+        "status": 0,
+        "ndim": result.ndim,
+    }
 
 
-def _report(image: str, outputs: list[str], options: dict[str, Any]) -> dict[str, Any]:
-    """Solves one image and writes its fields. Returns all that is printed or tabled, in plain terms."""
+def _report(image: str, outputs: list[str], options: dict[str, Any]) -> Report:
+    """Solves one image and writes its fields."""
     result, page = effective_of(image, fields=bool(outputs), **options), options["page"]
     try:
         for output in outputs:
             write_effective(output, result, Path(image).name + f", page {page}" * isinstance(page, int))
     except KeyboardInterrupt as interrupt:
         raise Interrupted(result) from interrupt
-    facts, rows = _facts(result, page == "all", options["periodic"]), _rows(image, result)
-    return {"text": str(result), "facts": facts, "rows": rows, "outputs": outputs, "status": 0, "ndim": result.ndim}
+    return _in_plain_terms(image, result, outputs, options)
 
 
-def _report_or_failure(image: str, outputs: list[str], options: dict[str, Any]) -> dict[str, Any]:
+def _report_or_failure(image: str, outputs: list[str], options: dict[str, Any]) -> Report:
     """One bad file of several does not stop the others. Its warnings name it."""
     with warnings.catch_warnings(record=True, action="always") as said:
         try:
@@ -97,7 +107,7 @@ def _report_or_failure(image: str, outputs: list[str], options: dict[str, Any]) 
             cause = "out of memory; crop it" if is_out_of_memory(error) else str(error).removeprefix(f"{image}: ")
             click.echo(f"pixelfem: {printable(image)}: {cause}", err=True)
             report = {"text": f"failed: {cause}", "facts": {"error": cause}, "rows": [{"file": image, "error": cause}]}
-            report |= {"outputs": [], "status": 2 if isinstance(error, InputError) else 1, "ndim": 0}
+            report |= {"file": image, "outputs": [], "status": 2 if isinstance(error, InputError) else 1, "ndim": 0}
     for warning in said or ():
         if issubclass(warning.category, PixelfemWarning):
             warnings.warn(f"{printable(image)}: {warning.message}", PixelfemWarning, stacklevel=2)
@@ -187,16 +197,23 @@ def effective(
     board, is_one = Board(len(image)), len(image) == 1
     shows_at_once, index = not as_json and board.size == 1, 0
 
-    def show(name: str, report: dict[str, Any]) -> None:
-        click.echo(report["text"] if is_one else f"{printable(name)}:\n{report['text']}\n")
+    def show(report: Report) -> None:
+        click.echo(report["text"] if is_one else f"{printable(report['file'])}:\n{report['text']}\n")
+
+    def show_the_rest(reports: list[Report]) -> None:
+        if as_json:
+            every = [{"file": report["file"], **report["facts"]} for report in reports]
+            print_json(reports[0]["facts"] if is_one else every)
+        elif not shows_at_once:
+            for report in reports:
+                show(report)
 
     try:
         for index in board.own_jobs:
-            board.post(
-                index, report := (_report if is_one else _report_or_failure)(image[index], names[index], options)
-            )
+            report = (_report if is_one else _report_or_failure)(image[index], names[index], options)
+            board.post(index, report)
             if shows_at_once:
-                show(image[index], report)
+                show(report)
         if board.rank:
             return
         reports = board.finished()
@@ -204,14 +221,15 @@ def effective(
             write_table(table, [row for report in reports for row in report["rows"]])
     except KeyboardInterrupt as interrupt:
         if isinstance(interrupt, Interrupted):
-            board.post(index, {"rows": _rows(image[index], interrupt.finished)})
+            board.post(index, report := _in_plain_terms(image[index], interrupt.finished, [], options))
+            if shows_at_once:
+                show(report)
+        reports = board.posted()
+        if reports and not board.rank:
+            show_the_rest(reports)
         # Each process writes all that it finds, since any of the others may have been killed.
-        raise keep_finished(tables, [row for report in board.posted() for row in report["rows"]]) from None
-    if as_json:
-        every = [{"file": name, **report["facts"]} for name, report in zip(image, reports, strict=True)]
-        print_json(reports[0]["facts"] if is_one else every)
-    for name, report in zip(image, reports, strict=True) if not (as_json or shows_at_once) else ():
-        show(name, report)
+        raise keep_finished(tables, [row for report in reports for row in report["rows"]]) from None
+    show_the_rest(reports)
     if not as_json and (written := [*(name for report in reports for name in report["outputs"]), *tables]):
         click.echo(f"wrote {', '.join(written)}")
     flat = Counter(template_of(Path(name)) for name, report in zip(image, reports, strict=True) if report["ndim"] == 2)

@@ -182,7 +182,9 @@ def sweep(
         for output in tables:
             write_table(output, rows)
     except KeyboardInterrupt:
-        if rows and not (tables or as_json):
+        if rows and as_json:
+            print_json({"converged": False, "members": rows, "outputs": tables})
+        elif rows:
             _print(rows)
         raise keep_finished(tables, rows) from None
     if as_json:

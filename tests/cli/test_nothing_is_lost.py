@@ -117,7 +117,10 @@ def signal_at_call(monkeypatch, module, name, count, number):
 def test_a_signal_keeps_the_finished_rows_of_effective(capsys, monkeypatch, number, inputs):
     np.save("stack.npy", np.stack([MASK] * 5))
     signal_at_call(monkeypatch, "pixelfem.homogenisation.effective", "_solved", 3, number)
-    status, _, errors = run_program(capsys, "effective", *inputs.split(), "--phase", "255=2", "-o", "t.csv")
+    status, output, errors = run_program(
+        capsys, "effective", *inputs.split(), "--phase", "255=2", "-o", "t.csv", "--json"
+    )
+    assert len(json.loads(output)["x"] if "all" in inputs else json.loads(output)) == 2
     assert (status, errors) == (1, "pixelfem: interrupted; the 2 finished rows are in t.csv\n")
     assert [float(row["conductivity_x"]) for row in table("t.csv")] == pytest.approx([2, 2])
     assert signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
