@@ -80,6 +80,7 @@ def _along_coefficients(form: Form, tensors: Sequence[Tensor], changes: Sequence
     u, directions, coefficients = form.split(tensors)
     if form.law.linear_in_coefficients:
         return _derive(form, form.result, u, directions, changes)
+    coefficients = [field.expand_as(change) for field, change in zip(coefficients, changes, strict=True)]
     # Pulling back is linear, so pulling it back in turn pushes forward.
     result, pull_back = torch.func.vjp(partial(form.by_reference, u, *directions), *coefficients)[:2]
     return torch.func.vjp(pull_back, torch.zeros_like(result))[1](tuple(changes))[0]

@@ -1,6 +1,7 @@
 """DICOM, VTK, MRC, MATLAB, SkyScan and DREAM.3D. ITK, VTK and SciPy write the files, or MATLAB and scanners did."""
 
 import json
+import locale
 import random
 import shutil
 import zipfile
@@ -31,6 +32,14 @@ STEPS = (0.5, 0.25, 2.0)
 @pytest.fixture(autouse=True)
 def in_a_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(autouse=True)
+def same_locale():
+    """ITK's DICOM writer leaves the process in the C locale, where torch cannot read its own sources."""
+    before = locale.setlocale(locale.LC_ALL)
+    yield
+    locale.setlocale(locale.LC_ALL, before)
 
 
 def assert_reads(source, expected=VOLUME, spacing=STEPS, **options):
