@@ -48,13 +48,16 @@ examples: install emulation
 	$(PYTEST) $(STRICT) -m full_size
 
 # A second build, with g++. Python has no sanitizer of its own, so the runtime is preloaded, and leaks are not sought.
-SANITIZED := $(MALLOC) PIXELFEM_BUILD=quick CXX=g++ CXXFLAGS="-Og $(SANITIZERS)"
+SANITIZED := $(MALLOC) CXX=g++ CXXFLAGS="-Og $(SANITIZERS)" LDFLAGS="$(SANITIZERS)"
+SANITIZED += PIXELFEM_BUILD=quick PIXELFEM_CUDA=0 PIXELFEM_OBJECTS=build/sanitized-objects
+# Under the sanitizers these cases would take minutes.
+TOO_LARGE := cuda_grid or backwards or visited_twice or within_its_tolerance or weak_phase or users_law or bits_depend
 sanitize: .venv/installed
-	$(SANITIZED) PIXELFEM_CUDA=0 PIXELFEM_OBJECTS=build/sanitized-objects LDFLAGS="$(SANITIZERS)" \
-	  $(BIN)/python setup.py --quiet build --build-lib build/sanitized
+	$(SANITIZED) $(BIN)/python setup.py --quiet build --build-lib build/sanitized
+	$(SANITIZED) $(BIN)/python -m tests.emulation.build
 	$(SANITIZED) PYTHONPATH=$(CURDIR)/build/sanitized ASAN_OPTIONS=detect_leaks=0 \
 	  LD_PRELOAD="$$(g++ -print-file-name=libasan.so) $$(g++ -print-file-name=libstdc++.so)" \
-	  $(PYTEST) --capture sys -k "not cuda_grid and not backwards and not thread_count" \
+	  $(PYTEST) --capture sys -k "not ($(TOO_LARGE))" \
 	  tests/ops/test_sanitizers.py tests/ops/test_ops_values.py tests/nn/test_filters.py \
 	  tests/solver/test_solve_multigrid.py tests/solver/test_aggregation.py tests/homogenisation/test_bounds.py \
 	  tests/continuum/test_anisotropic.py "tests/continuum/test_enhanced.py::test_rubber_takes_few_iterations_and_agrees_with_lu"
