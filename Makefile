@@ -50,8 +50,11 @@ examples: install emulation
 # A second build, with g++. Python has no sanitizer of its own, so the runtime is preloaded, and leaks are not sought.
 SANITIZED := $(MALLOC) CXX=g++ CXXFLAGS="-Og $(SANITIZERS)" LDFLAGS="$(SANITIZERS)"
 SANITIZED += PIXELFEM_BUILD=quick PIXELFEM_CUDA=0 PIXELFEM_OBJECTS=build/sanitized-objects
+# AddressSanitizer does not see the masked loads and stores of AVX. The portable code is the same but for those.
+SANITIZED += PIXELFEM_INSTRUCTION_SET=portable
 # Under the sanitizers these cases would take minutes.
 TOO_LARGE := cuda_grid or backwards or visited_twice or within_its_tolerance or weak_phase or users_law or bits_depend
+TOO_LARGE += or long_row or convection_alone or (emulated and (dtype0 or ignore_nan))
 sanitize: .venv/installed
 	$(SANITIZED) $(BIN)/python setup.py --quiet build --build-lib build/sanitized
 	$(SANITIZED) $(BIN)/python -m tests.emulation.build

@@ -92,7 +92,8 @@ class Grid(NamedTuple):
             if len(parts) != len(shape):
                 raise InputError(
                     f"{name} is {parts}, but the grid has {shape_text(shape)} nodes; pass a number for each of "
-                    f"{', '.join(DIRECTIONS[: len(shape)])}. A volume's coefficients are [B, D - 1, H - 1, W - 1]"
+                    f"{', '.join(DIRECTIONS[: len(shape)])}. A volume's coefficients are [B, D - 1, H - 1, W - 1], "
+                    "and with one slice they need shape= too"
                 )
         return cls(shape, spacing, origin)
 

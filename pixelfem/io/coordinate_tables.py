@@ -1,5 +1,6 @@
 """Tells a table of coordinates and values, with a row for each point, from a picture."""
 
+import math
 import re
 from collections.abc import Sequence
 
@@ -9,7 +10,7 @@ from pixelfem.errors import InputError
 from pixelfem.io.pixels import Array
 
 # A table has few columns. Without names, only so many rows for each column make it certain.
-_MOST_COLUMNS, _ROWS_PER_COLUMN = 8, 4
+_MOST_COLUMNS, _ROWS_PER_COLUMN = 16, 4
 _REMEDY = (
     "this is a table of coordinates, with a row for each point, and no picture; put the values on their grid, as "
     "array[z, y, x] = value does in NumPy, and save that"
@@ -25,7 +26,10 @@ def refuse_named_coordinates(header: Sequence[str]) -> None:
 
 
 def _are_places(columns: Array) -> bool:
-    """Whether each row is another point of an even grid."""
+    """Whether each row is another point of an even grid, and they come in order or fill it."""
+    is_in_order = any((steps >= 0).all() or (steps <= 0).all() for steps in np.diff(columns, axis=0).T)
+    if not is_in_order and math.prod(len(np.unique(column)) for column in columns.T) > len(columns):
+        return False
     for column in columns.T:
         gaps = np.diff(np.unique(column))
         if not 0 < len(gaps) < len(column) / 2 or not np.allclose(
@@ -36,13 +40,13 @@ def _are_places(columns: Array) -> bool:
 
 
 def refuse_coordinates(array: Array) -> None:
-    """Raises if two or three of the first columns, perhaps after one that counts the rows, list places on a grid."""
+    """Raises if two or three columns beside each other list places on a grid."""
     if array.ndim != 2 or array.shape[1] > _MOST_COLUMNS or len(array) < _ROWS_PER_COLUMN * array.shape[1]:
         return
     array = np.asarray(array, np.float64)
     if not np.isfinite(array).all():
         return
-    array = array[:, 1:] if (np.diff(array[:, :1], axis=0) == 1).all() else array
     varying = array[:, np.ptp(array, axis=0) > 0] if array.size else array
-    if any(_are_places(varying[:, :count]) for count in (2, 3) if count <= varying.shape[1]):
+    groups = (varying[:, start : start + count] for count in (2, 3) for start in range(varying.shape[1] - count + 1))
+    if any(map(_are_places, groups)):
         raise InputError(_REMEDY)

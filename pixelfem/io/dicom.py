@@ -13,12 +13,13 @@ from pixelfem._utils.files import about, require_readable
 from pixelfem.errors import InputError, PixelfemWarning
 from pixelfem.io import signatures
 from pixelfem.io.calibration import Calibration, calibrated, sizes_of_axes
+from pixelfem.io.folders import template_of
 from pixelfem.io.pixels import MIN_IS_WHITE, Array, Image, ValueScale, from_samples
 from pixelfem.io.request import Request
 from pixelfem.io.text import printable
 from pixelfem.io.value_scale import rescaled
 
-# Of the usual gap between slices. Positions are written with few digits, so gaps may differ by so much.
+# Of the usual gap between slices. Gaps may differ by so much, or by the last digit of the positions.
 _UNEVEN = 0.02
 # Transfer syntaxes, and their decoders in imagecodecs.
 _LOSSLESS_JPEGS = dict.fromkeys(("1.2.840.10008.1.2.4.57", "1.2.840.10008.1.2.4.70"), "jpeg8_decode")
@@ -49,7 +50,8 @@ class _Frame(NamedTuple):
     def position(self) -> Array | None:
         stated = self.get("PlanePositionSequence", "ImagePositionPatient")
         if stated is None:
-            return None
+            height = self.header.get("SliceLocation") if _count_frames(self.header) == 1 else None
+            return None if height in (None, "") else float(height) * self.axes[2]
         if self.header.get("PerFrameFunctionalGroupsSequence") or _count_frames(self.header) == 1:
             return np.array(stated, np.float64)
         offsets = self.header.get("GridFrameOffsetVector")
@@ -80,9 +82,8 @@ def _one_series(headers: dict[Path, Any], name: str | None) -> dict[Path, Any]:
     """Reports, a directory and scout views stand beside the slices, and are left out."""
     pictures = {path: header for path, header in headers.items() if "Rows" in header}
     for path, header in headers.items():
-        if path not in pictures and "Image Storage" in getattr(
-            header.file_meta.get("MediaStorageSOPClassUID"), "name", ""
-        ):
+        kind = getattr(header.file_meta.get("MediaStorageSOPClassUID"), "name", "")
+        if path not in pictures and ("Image Storage" in kind or not len(header)):
             raise InputError(f"{path.name} is a DICOM image that is truncated or damaged; copy it again")
     slices = {path: one for path, one in pictures.items() if "LOCALIZER" not in one.get("ImageType", [])} or pictures
     if not slices:
@@ -102,6 +103,12 @@ def _one_series(headers: dict[Path, Any], name: str | None) -> dict[Path, Any]:
     raise InputError(f"{cause}; choose a dataset by its number, description or UID: {', '.join(listed[:_MOST_LISTED])}")
 
 
+def _last_digit(places: Array) -> float:
+    """Returns what the positions are rounded to, in mm."""
+    units = (10.0**-digits for digits in range(2, 7))
+    return next((unit for unit in units if np.allclose(places / unit, np.rint(places / unit), 0, 1e-3)), 0.0)
+
+
 def _in_order(frames: list[_Frame], request: Request) -> tuple[list[_Frame], float | None]:
     """Returns the slices in order, and the distance between them if it is known."""
     first, positions = frames[0], [frame.position for frame in frames]
@@ -119,6 +126,7 @@ def _in_order(frames: list[_Frame], request: Request) -> tuple[list[_Frame], flo
     frames, places = [frames[index] for index in order], places[order]
     gaps = np.diff(places @ first.axes[2])
     usual = float(np.sort(gaps)[(len(gaps) - 1) // 2])
+    slack = min(max(_UNEVEN * usual, 1.01 * _last_digit(places)), usual / 3)
     for gap, (before, after) in zip(gaps, pairwise(frames), strict=True):
         if gap <= 1e-3 * gaps.max():
             raise InputError(
@@ -126,11 +134,16 @@ def _in_order(frames: list[_Frame], request: Request) -> tuple[list[_Frame], flo
                 "channel axis; keep one volume of them"
             )
     for gap, (before, after) in zip(gaps, pairwise(frames), strict=True):
-        if abs(gap - usual) > _UNEVEN * usual:
+        if abs(gap - usual) > slack:
             raise InputError(
                 f"the gaps between the DICOM slices are uneven: {gap:.6g} mm from {before.path.name} to "
                 f"{after.path.name}, and {usual:.6g} mm elsewhere; add any missing slice, or resample the series"
             )
+    pixel = min(map(float, first.get("PixelMeasuresSequence", "PixelSpacing", [usual])))
+    asides = np.linalg.norm((places - np.linspace(places[0], places[-1], len(places))) @ first.axes[:2].T, axis=1)
+    if asides.max() > max(pixel / 2, slack):
+        name = frames[int(asides.argmax())].path.name
+        raise InputError(f"{name} lies {asides.max():.3g} mm to the side of the other slices; resample the series")
     sizes_of_axes(np.stack([*first.axes[:2], places[-1] - places[0]]))  # a tilted gantry shears the voxels
     return frames, float(gaps.mean())
 
@@ -158,9 +171,9 @@ def _calibration(frame: _Frame, distance: float | None) -> Calibration | None:
 
 
 def _warn_of_siblings(frame: _Frame) -> None:
-    others = (
-        path for path in sorted(frame.path.parent.iterdir()) if path != frame.path and path.suffix == frame.path.suffix
-    )
+    template = template_of(frame.path)
+    others = [path for path in frame.path.parent.iterdir() if path != frame.path]
+    others.sort(key=lambda path: (template_of(path) != template, path.suffix != frame.path.suffix, path))
     for path in islice(filter(Path.is_file, others), _SIBLINGS_TO_TRY):
         is_dicom = signatures.is_dicom(signatures.start_of(path))
         if is_dicom and _header(path).get("SeriesInstanceUID") == frame.header.get("SeriesInstanceUID"):

@@ -2,6 +2,7 @@
 
 import glob
 import re
+import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable
 from contextlib import suppress
@@ -12,7 +13,7 @@ from pathlib import Path, PurePath
 from typing import NamedTuple
 
 from pixelfem._utils.files import about, require_readable
-from pixelfem.errors import InputError
+from pixelfem.errors import InputError, PixelfemWarning
 from pixelfem.io import signatures, skyscan
 from pixelfem.io.calibration import Calibration
 from pixelfem.io.pixels import Image
@@ -115,6 +116,9 @@ def _in_order(files: list[Path]) -> list[Path]:
     files = sorted(files, key=lambda file: (template_of(file), file))
     template, count = Counter(map(template_of, files)).most_common(1)[0]
     if count == 1:
+        if len(files) > 1 and not all(re.search("[0-9]", file.stem) for file in files):
+            message = f"{files[0].name} and the others have no numbers, and are taken for slices in alphabetical order"
+            warnings.warn(f"{message}; if they are separate images, name each", PixelfemWarning, stacklevel=2)
         return files
     if odd := [file for file in files if template_of(file) != template]:
         raise InputError(f"{odd[0].name} is not named like the other slices; move it, or give a pattern in quotes")
@@ -148,7 +152,7 @@ def _refuse_preview(pictures: list[Path], unread: list[Path]) -> None:
     if not unread or (pictures and sum(sizes[file] for file in unread) <= sum(sizes[file] for file in pictures)):
         return
     largest = max(unread, key=sizes.__getitem__)
-    what = signatures.foreign_format(signatures.start_of(largest)) or "of no known format; name it to see what it needs"
+    what = signatures.foreign_format(signatures.start_of(largest)) or "not read from a folder; name that file"
     beside = (
         f"{pictures[0].name} may be a mere preview, and must be named on its own" if pictures else "it holds no slices"
     )
@@ -169,6 +173,8 @@ def contents(files: Iterable[Path]) -> Contents:
         return Contents(slices, calibration=log.calibration(slices))
     if set(kinds) <= set(SLICE_SUFFIXES):
         _refuse_preview(pictures, unread)
+    if len(pictures) == 1 == len(kinds):
+        _refuse_preview(pictures, [file for file in files if suffix_of(file) == ".csv"])
     if not kinds:
         raise InputError(f"it holds no volume and no slices ({', '.join(SLICE_SUFFIXES)} or DICOM); check the path")
 
@@ -186,10 +192,28 @@ def contents(files: Iterable[Path]) -> Contents:
             "give a pattern in quotes"
         )
     if suffix == ".dcm":
+        templates = set(map(template_of, chosen))
+        for file in unread:
+            if template_of(file) in templates:
+                raise InputError(
+                    f"{file.name} is named like the DICOM slices, but is truncated or damaged; copy it again"
+                )
         return Contents(chosen, is_dicom=True)
     if len({file.name for file in chosen}) < len(chosen):
         raise InputError("it holds several folders of slices; name one")
     return Contents(_in_order(chosen))
+
+
+def _refuse_scan_in_subfolder(folder: Path, files: list[Path]) -> None:
+    """One picture beside a folder of more data is a preview of that."""
+    data = [file for file in files if not is_hidden(file) and not is_note(file)]
+    if len(data) > 1 or (data and suffix_of(data[0]) not in SLICE_SUFFIXES):
+        return
+    for subfolder in sorted(one for one in folder.iterdir() if one.is_dir() and not is_hidden(one)):
+        inner = (file for file in subfolder.iterdir() if file.is_file() and not is_note(file))
+        if sum(file.stat().st_size for file in inner) > sum(file.stat().st_size for file in data):
+            cause = f"{data[0].name} may be a mere preview" if data else "it holds no slices of its own"
+            raise InputError(f"{cause}; name a file, or a folder within it, such as {subfolder.name}")
 
 
 def files_of(path: Path) -> list[Path]:
@@ -197,7 +221,10 @@ def files_of(path: Path) -> list[Path]:
     if path.is_dir():
         files = [file for file in path.iterdir() if file.is_file()]
         is_dicom_disc = any(file.name.upper() == "DICOMDIR" for file in files)
-        return [file for file in path.rglob("*") if file.is_file()] if is_dicom_disc else files
+        if is_dicom_disc:
+            return [file for file in path.rglob("*") if file.is_file()]
+        _refuse_scan_in_subfolder(path, files)
+        return files
     folder = glob.escape(str(path.parent)) if path.parent.is_dir() else str(path.parent)
     if not (matches := glob.glob(str(Path(folder, path.name)))):
         raise InputError("no file matches this pattern; check the path")
@@ -226,4 +253,7 @@ def read_slices(files: list[Path], request: Request, read: Callable[[Path, Reque
                     "make them equal"
                 )
         images.append(request.cut(image))
+    if len({image.calibration.steps[:2] for image in images if image.calibration}) > 1:
+        message = "the slices state different sizes of their pixels, and the first one's is taken"
+        warnings.warn(f"{message}; check that they are of one scan", PixelfemWarning, stacklevel=2)
     return images

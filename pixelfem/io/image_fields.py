@@ -34,7 +34,8 @@ def _what_is_wrong_with(amount: Any) -> str:
     if not is_range(amount):
         return f"{repr(amount)[:60]}; give it one number. For several moduli, make one call for each"
     may_be_one_number = all(isinstance(part, int) for part in amount) and amount[1] >= 0
-    return f"{amount!r}; only a range takes a pair" + (". Is that a decimal comma?" if may_be_one_number else "")
+    hint = ", with a point and not a decimal comma" if may_be_one_number else ""
+    return f"{amount!r}; only a range takes a pair. Give it one number{hint}, and for several moduli make several calls"
 
 
 def field_of(segmentation: Segmentation, selectors: Sequence[Selector], amounts: Sequence[Any]) -> Tensor:

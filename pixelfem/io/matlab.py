@@ -1,8 +1,10 @@
 """Arrays in MATLAB's .mat files. A(row, column, slice) is what MATLAB shows as a volume."""
 
 import math
+from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -23,12 +25,34 @@ def _is_picture(shape: tuple[int, ...]) -> bool:
     return sum(size > 1 for size in shape) > 1
 
 
+def _arrays_within(name: str, variable: Any) -> Iterator[tuple[str, Array]]:
+    """Yields the pictures in structs and cells by their paths, such as scan/volume. Cells count from 1."""
+    if not isinstance(variable, np.ndarray):
+        return
+    if variable.dtype.kind in "biuf" and _is_picture(variable.shape):
+        yield name, variable
+    for number, entry in enumerate(variable.ravel("F") if variable.dtype.hasobject else (), 1):
+        path = name if variable.size == 1 else f"{name}/{number}"
+        for field in variable.dtype.names or ():
+            yield from _arrays_within(f"{path}/{field}", entry[field])
+        yield from _arrays_within(path, entry)
+
+
 def _before_version_7_3(path: Path, request: Request) -> Stored:
     from scipy.io import loadmat, whosmat
 
-    arrays = {name: (shape, kind) for name, shape, kind in whosmat(path, appendmat=False) if kind in _CLASSES}
+    variables = whosmat(path, appendmat=False)
+    arrays = {name: (shape, kind) for name, shape, kind in variables if kind in _CLASSES}
     shapes = {name: shape for name, (shape, _) in arrays.items() if _is_picture(shape) or name == request.dataset}
-    name = chosen_array(shapes, request.dataset)
+    nested: dict[str, Array] = {}
+    containers = [name for name, _, kind in variables if kind in ("struct", "cell")]
+    if containers and request.dataset not in shapes:
+        require_memory(4 * path.stat().st_size, "this file, whose structs cannot be read in part,")
+        loaded = loadmat(path, appendmat=False, variable_names=containers)
+        nested = {key: array for name in containers for key, array in _arrays_within(name, loaded[name])}
+    name = chosen_array(shapes | {key: array.shape for key, array in nested.items()}, request.dataset)
+    if name in nested:
+        return Stored(nested[name].shape, nested[name].dtype, nested[name].__getitem__)
     shape, dtype = arrays[name][0], np.dtype(_CLASSES[arrays[name][1]])
 
     @cache

@@ -78,8 +78,8 @@ def _least_variance(histogram: _Histogram, classes: int) -> list[float]:
 def _without_outliers(levels: Array, histogram: _Histogram, cuts: list[float]) -> Array | None:
     """Returns the other levels, if a few extreme ones have taken a class that the others need."""
     shares = np.bincount(histogram.classes(cuts), histogram.counts, len(cuts) + 1) / levels.size
-    low = cuts[0] if shares[0] < _MOST_OUTLIERS else -np.inf
-    high = cuts[-1] if shares[-1] < _MOST_OUTLIERS else np.inf
+    low = cuts[0] if shares[0] <= _MOST_OUTLIERS else -np.inf
+    high = cuts[-1] if shares[-1] <= _MOST_OUTLIERS else np.inf
     if np.isinf([low, high]).all() or not (rest := levels[(levels >= low) & (levels < high)]).size:
         return None
     finer, classes = _histogram(rest), len(cuts) + 1

@@ -9,6 +9,7 @@ import zlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
+from urllib.parse import unquote
 from xml.etree import ElementTree
 
 import numpy as np
@@ -178,7 +179,7 @@ def read_legacy_vtk(path: Path, request: Request) -> Stored:
             content.seek(end := keyword.start() if keyword else len(content))
             field = _Field(shape, dtype, lambda: np.array(content[start:end].split(), np.float64).astype(dtype))
         if is_on_grid:
-            fields[name] = field
+            fields[unquote(name)] = field
 
     while line := content.readline():
         keyword, *words = line.decode(errors="replace").split() or [""]
@@ -199,9 +200,9 @@ def read_legacy_vtk(path: Path, request: Request) -> Stored:
                 take(words[0], int(words[1]), "unsigned_char")
             case "COLOR_SCALARS":  # as text, VTK writes bytes as shares of 255
                 take(words[0], int(words[1]), "double")
-                shares = fields[words[0]]
+                shares = fields[unquote(words[0])]
                 as_bytes = lambda shares=shares: np.rint(255 * shares.numbers()).astype(np.uint8)  # noqa: E731
-                fields[words[0]] = _Field(shares.shape, np.dtype(np.uint8), as_bytes)
+                fields[unquote(words[0])] = _Field(shares.shape, np.dtype(np.uint8), as_bytes)
             case "VECTORS" | "NORMALS" | "TENSORS":
                 take(words[0], 9 if keyword.upper() == "TENSORS" else 3, words[1])
             case _ if len(words) == 3 and words[2].lower() in _LEGACY_TYPES:  # an array of a FIELD

@@ -1,5 +1,6 @@
 """Translates boundaries and sources into prescribed values, nodal loads and convection."""
 
+import inspect
 import warnings
 from collections.abc import Callable, Sequence
 from functools import reduce
@@ -128,8 +129,10 @@ class Conditions:
 
     def _volume_hint(self) -> str:
         """The end of a message about three dimensions on an image."""
-        if self.grid.ndim == 3 or len(self.inside) == 1:
+        if self.grid.ndim == 3:
             return ""
+        if len(self.inside) == 1:
+            return f". This is an image; for a volume of one slice, pass shape={(2, *self.grid.shape)}"
         shape = ", ".join(map(str, self.inside.shape))
         return (
             f". Its field [{shape}] is a batch of images; a volume needs a batch axis, [1, {shape}], as in field[None]"
@@ -141,18 +144,29 @@ class Conditions:
     def _vector(self, amounts: Any, name: str) -> Sequence[Any]:
         if self.components == 1:
             return [amounts]
-        return parts_of(amounts, self.components, name, self.grid, self._volume_hint())
+        return parts_of(amounts, self.components, name, self.grid, self._volume_hint() if len(self.inside) > 1 else "")
 
     def _join_batch(self, name: str, tensor: Tensor) -> None:
         batch = common_batch({"the problem": len(self.load), name: len(tensor)})
         self.load = self.load.expand(batch, *self.load.shape[1:])
 
+    def _require_coordinates_fit(self, function: Any, name: str) -> None:
+        if not inspect.isfunction(function) or torch.compiler.is_compiling():
+            return
+        names = DIRECTIONS[: self.grid.ndim]
+        try:
+            inspect.signature(function).bind(*names)
+        except TypeError:
+            raise InputError(f"the function of {name} must take {', '.join(names)}{self._volume_hint()}") from None
+
     def _locate(self, boundary: Boundary) -> Place:
         """With its nodes within the domain."""
+        self._require_coordinates_fit(boundary.where, boundary.label)
         try:
             place = regions.locate(boundary.where, self.grid, self.values, boundary.label)
         except InputError as error:
-            raise InputError(f"{error}{self._volume_hint()}") from None
+            is_of_a_volume = len(self.inside) > 1 or str(boundary.where) in ("front", "back")
+            raise InputError(f"{error}{self._volume_hint() if is_of_a_volume else ''}") from None
         self._join_batch(boundary.label, place.nodes)
         on_body = place.nodes & self.domain
         if first_true(misses := regions.count(on_body) == 0) is not None:
@@ -174,6 +188,7 @@ class Conditions:
         """[B or 1, len(amounts), nodes]. A function counts on `nodes` alone, and sees a rim's true points."""
         shape, ndim, fields = self.grid.shape, self.grid.ndim, []
         for amount in amounts:
+            self._require_coordinates_fit(amount, name)
             field = self._like_values(as_tensor(amount(*self._points(rim)) if callable(amount) else amount, name))
             if field.shape[1:] == (1, *shape):  # a nodal field has an axis for its components
                 field = field[:, 0]

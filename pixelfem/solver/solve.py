@@ -9,6 +9,7 @@ from torch import Tensor
 
 from pixelfem._utils.tensors import as_tensor, uncompiled
 from pixelfem.errors import ConvergenceError, InputError, PixelfemWarning
+from pixelfem.materials.elastic import NeoHookean
 from pixelfem.problem.loads import with_loads
 from pixelfem.problem.problem import Problem
 from pixelfem.problem.snapshot import snapshot
@@ -20,6 +21,8 @@ from pixelfem.solver.memory import require_room_to_solve
 from pixelfem.solver.solution import Solution
 from pixelfem.solver.status import Status, describe_failures, describe_load_reached
 from pixelfem.solver.tangent import Tangent
+
+_SMALL_SWELLING = 0.025
 
 
 @uncompiled
@@ -131,6 +134,21 @@ def _set_up(problem: Problem, method: str, max_iterations: int | None) -> SetUp:
     return SetUp(solver)
 
 
+def _warn_of_swollen_sheets(u: Tensor, problem: Problem) -> None:
+    """In plane stress a rubber's thermal pressure acts within the plane alone, which is exact only for a free sheet."""
+    material, thermal = problem.material, problem._thermal
+    if not (thermal and isinstance(material, NeoHookean) and material.plane == "stress"):
+        return
+    swells = (thermal.pressure.abs() > 2 * _SMALL_SWELLING * (material.lam + material.mu)).flatten(1).any(1)
+    stored = material.stored_energy(u, problem.spacing) + thermal.energy(u, material, problem.grid)
+    if (swells & (stored > 1e-4 * thermal.offset[:, 0].abs())).any():
+        message = (
+            f"a rubber sheet swells by more than {_SMALL_SWELLING:.1%} and is not free, so its stresses are off by "
+            "about twice that strain; solve it as a volume of one slice"
+        )
+        warnings.warn(message, PixelfemWarning, stacklevel=5)
+
+
 def _solve(problem: Problem, set_up: SetUp, rtol: float, guess: Tensor | Solution | None, on_failure: str) -> Solution:
     if not 0 <= rtol < math.inf:
         raise InputError(f"rtol is {rtol}; pass a small positive number, such as 1e-8")
@@ -151,6 +169,8 @@ def _solve(problem: Problem, set_up: SetUp, rtol: float, guess: Tensor | Solutio
         solved = torch.tensor([one.ok for one in status], dtype=torch.bool, device=u.device)
         if may_lock(plain.material):
             warn_of_locking(torch.where(solved, excess_stiffness(u, anchoring.problem), 0), stacklevel=4)
+        if plain._thermal:
+            _warn_of_swollen_sheets(u, anchoring.problem)
     if on_failure == "raise" and (failures := describe_failures(status)):
         shares = [] if outcome.load_reached is None else outcome.load_reached.tolist()
         sentences = [f"not solved to rtol = {rtol:g}: {failures}", describe_load_reached(status, shares)]

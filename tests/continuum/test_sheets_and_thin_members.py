@@ -29,6 +29,22 @@ def test_a_sheet_in_tension_is_a_bar(element, poisson, stretch):
     assert float(solution.von_mises.mean()) == pytest.approx(abs(force) / side**2, rel=1e-7)
 
 
+def test_a_held_sheet_that_swells_much_warns():
+    def force(strain, shape):
+        ends = [Boundary("left", ux=0), Boundary("bottom", uy=0), Boundary("right", ux=0)]
+        ends += [Boundary("back", uz=0)] if len(shape) == 3 else []
+        rubber = pf.NeoHookean.from_young(1.0, 0.45, "stress" if len(shape) == 2 else "strain")
+        return float(
+            pf.solve(pf.Problem(rubber, shape=shape, boundaries=ends, thermal_strain=strain, element="enhanced")).flow[
+                "right"
+            ][0, 0]
+        )
+
+    assert force(0.01, (2, 2)) == pytest.approx(force(0.01, (2, 2, 2)), rel=0.02)
+    with pytest.warns(pf.PixelfemWarning, match="swells by more than 2.5%"):
+        force(0.1, (2, 2))
+
+
 @ELEMENTS
 def test_a_pad_that_folds_says_how_far_it_got(element):
     def pad(share):

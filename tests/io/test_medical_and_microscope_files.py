@@ -98,6 +98,52 @@ def test_dicom_slices_that_make_no_even_volume_are_refused(heights, message):
         read_volume(dicom_series("scan", heights=heights))
 
 
+@pytest.mark.parametrize("length", [0, 140, 600])
+def test_a_truncated_slice_is_not_left_out(length):
+    file = min(
+        Path(dicom_series("scan", suffix="")).iterdir(), key=lambda one: pydicom.dcmread(one).ImagePositionPatient[2]
+    )
+    file.write_bytes(file.read_bytes()[:length])
+    with pytest.raises(pf.InputError, match="truncated or damaged"):
+        read_volume("scan")
+
+
+def test_positions_may_be_rounded_but_not_shifted_aside():
+    dicom_series("scan", heights=[round(0.0125 * index, 3) for index in range(6)])
+    assert read_volume("scan").spacing[2] == pytest.approx(0.0125, rel=0.02)
+    slices = [pydicom.dcmread(file) for file in Path("scan").iterdir()]
+    slices.sort(key=lambda one: one.ImagePositionPatient[2])
+    slices[2].ImagePositionPatient[0] = 3
+    slices[2].save_as(slices[2].filename)
+    with pytest.raises(pf.InputError, match="3 mm to the side"):
+        read_volume("scan")
+
+
+def test_slice_locations_stand_in_for_positions():
+    for file in Path(dicom_series("scan", heights=[0, 2, 4, 8, 10, 12])).iterdir():
+        one = pydicom.dcmread(file)
+        one.SliceLocation = one.ImagePositionPatient[2]
+        del one.ImagePositionPatient
+        one.save_as(file)
+    with pytest.raises(pf.InputError, match="uneven"):
+        read_volume("scan")
+
+
+def test_a_preview_beside_a_subfolder_is_not_the_scan():
+    Path("job").mkdir()
+    dicom_series("job/slices")
+    Image.new("L", (9, 9)).save("job/preview.png")
+    with pytest.raises(pf.InputError, match=r"mere preview.*slices"):
+        read_volume("job")
+
+
+def test_pictures_without_numbers_become_a_volume_with_a_warning():
+    for name in ("front", "side"):
+        Image.new("L", (9, 9)).save(f"{name}.png")
+    with pytest.warns(pf.PixelfemWarning, match="have no numbers"):
+        read_volume(".")
+
+
 def test_one_of_two_dicom_series_is_chosen():
     dicom_series("scan")
     dicom_series("scan", VOLUME[::-1], series=2)
@@ -213,6 +259,12 @@ def test_matlabs_third_axis_counts_the_slices(is_compressed):
     assert_reads("a.mat", spacing=None)
 
 
+def test_a_volume_in_a_struct_goes_before_a_matrix():
+    scipy.io.savemat("a.mat", {"scan": {"volume": VOLUME.transpose(1, 2, 0), "unit": "mm"}, "rotation": np.eye(3)})
+    assert_reads("a.mat", spacing=None)
+    assert_reads("a.mat", spacing=None, dataset="scan/volume")
+
+
 def test_a_volume_that_matlab_itself_wrote():
     file = Path(scipy.io.__file__).parent / "matlab/tests/data/test3dmatrix_7.4_GLNX86.mat"
     if not file.exists():
@@ -310,10 +362,16 @@ def test_a_foreign_format_is_named_and_never_called_damaged(start, name):
         read_volume("scan.zip")
 
 
-@pytest.mark.parametrize("header", ["", "x,y,phase"])
-def test_a_table_of_coordinates_is_no_picture(header):
+@pytest.mark.parametrize(("header", "before"), [("", 0), ("x,y,phase", 0), ("", 7)])
+def test_a_table_of_coordinates_is_no_picture(header, before):
     y, x = np.mgrid[:6, :9].reshape(2, -1)
-    np.savetxt("a.csv", np.c_[x * 0.5, y * 0.5, x > 3], delimiter=",", header=header, comments="")
+    np.savetxt(
+        "a.csv",
+        np.c_[np.random.default_rng(0).random((len(x), before)), x * 0.5, y * 0.5, x > 3],
+        delimiter=",",
+        header=header,
+        comments="",
+    )
     with pytest.raises(pf.InputError, match="table of coordinates"):
         read_image("a.csv")
 

@@ -90,6 +90,13 @@ def test_nodal_amounts_have_the_shape_of_a_solution():
     ("attempt", "wanted", "misleading"),
     [
         (lambda: pf.effective(np.ones((4, 4)), {1: [1.0, 2.0, 3.0]}), "one number", "quotes"),
+        (
+            lambda: pf.Problem(
+                pf.Diffusion(torch.ones(3, 4, 5)), boundaries=[Boundary(lambda x, y, z: z == 0, value=0)]
+            ),
+            "a volume needs a batch axis",
+            "positional",
+        ),
         (lambda: pf.effective(np.ones((4, 4)), {1: lambda grey: grey}), "function", "comma"),
         (
             lambda: pf.Problem(pf.LinearElastic(1, torch.ones(4, 4, 4)), boundaries=[Boundary("left", uz=0)]),
