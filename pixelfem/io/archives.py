@@ -10,7 +10,7 @@ from pathlib import Path
 from pixelfem._utils.limits import require_memory
 from pixelfem.errors import InputError
 from pixelfem.io import signatures
-from pixelfem.io.folders import is_hidden, is_note
+from pixelfem.io.folders import is_hidden, is_note, suffix_of
 from pixelfem.io.request import MAX_PAGES, Request
 
 MAX_UNPACKED_BYTES = 1 << 35
@@ -59,7 +59,9 @@ def unpacked(path: Path, request: Request) -> Iterator[list[Path]]:
     with opened_zip(path) as archive, tempfile.TemporaryDirectory(prefix="pixelfem-") as folder:
         names = {member: Path(member.filename) for member in archive.infolist() if not member.is_dir()}
         members = [
-            one for one, name in names.items() if not is_hidden(name) and (name.suffix == ".log" or not is_note(name))
+            one
+            for one, name in names.items()
+            if not is_hidden(name) and (suffix_of(name) == ".log" or not is_note(name))
         ]
         size = sum(member.file_size for member in members)
         if size > MAX_UNPACKED_BYTES:

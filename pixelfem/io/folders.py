@@ -228,7 +228,8 @@ def files_of(path: Path) -> list[Path]:
     folder = glob.escape(str(path.parent)) if path.parent.is_dir() else str(path.parent)
     if not (matches := glob.glob(str(Path(folder, path.name)))):
         raise InputError("no file matches this pattern; check the path")
-    return [file for file in map(Path, {*matches, *glob.glob(str(Path(folder, "*.log")))}) if file.is_file()]
+    logs = glob.glob(str(Path(folder, "*.[lL][oO][gG]")))
+    return [file for file in map(Path, {*matches, *logs}) if file.is_file()]
 
 
 def read_slices(files: list[Path], request: Request, read: Callable[[Path, Request], list[Image]]) -> list[Image]:

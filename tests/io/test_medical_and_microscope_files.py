@@ -316,7 +316,8 @@ def skyscan(count=6):
 
 def test_a_skyscan_folder_has_its_logs_size_and_leaves_its_preview_out():
     assert_reads(skyscan(), VOLUME.astype(np.uint8), (6.5, 6.5, 13))
-    assert read_volume(shutil.make_archive("rec", "zip", "rec")).unit == "µm"
+    Path("rec/bone_rec.log").rename("rec/bone_rec.LOG")
+    assert read_volume(shutil.make_archive("rec", "zip", "rec")).unit == read_volume("rec/*.bmp").unit == "µm"
 
 
 def test_a_part_of_a_skyscan_says_so():
