@@ -38,9 +38,9 @@ def test_a_cold_start_learns():
 
 def test_the_spread_is_that_of_the_draws_and_prescribed_values_have_none(model):
     problem = bars()
-    solution = model.predict(problem)
+    solution = model.predict(problem, seed=5)
     with torch.no_grad():
-        draws = torch.stack([problem.constrain(network(problem)) for network in model.network.draws(50, 0)])
+        draws = torch.stack([problem.constrain(network(problem)) for network in model.network.draws(50, 5)])
     torch.testing.assert_close((solution.raw_std, solution.u), torch.std_mean(draws, 0))
     true = pf.solve(problem, 1e-12).error_of(solution)
     torch.testing.assert_close(solution.std.square().mean((1, 2, 3)).sqrt(), 0.9 * true, rtol=1e-3, atol=0)

@@ -296,7 +296,7 @@ def test_format_version_2_opens():
 
 def test_a_version_2_checkpoint_resumes(tmp_path):
     (tmp_path / "run").write_bytes((FIXTURES / "checkpoint-v2.safetensors").read_bytes())
-    assert error(train(HEATED, 40, checkpoint=tmp_path / "run", resume=True), HEATED) < 1e-3
+    assert error(train(HEATED, 40, seed=0, checkpoint=tmp_path / "run", resume=True), HEATED) < 1e-3
 
 
 @pytest.mark.parametrize("bayes", [False, True])

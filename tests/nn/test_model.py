@@ -18,7 +18,7 @@ FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 @pytest.fixture(scope="module")
 def model():
-    return pf.train(bars(), steps=200, network=TINY)
+    return pf.train(bars(), steps=450, network=TINY)
 
 
 @pytest.fixture(scope="module")
@@ -31,7 +31,7 @@ def model_path(model, tmp_path_factory):
 def test_a_saved_model_predicts_the_same(model, model_path):
     loaded = pf.load_model(model_path)
     assert torch.equal(loaded.predict(bars()).u, model.predict(bars()).u)
-    assert loaded.report["steps"] == 200
+    assert loaded.report["steps"] == 450
 
 
 def test_format_version_1_still_opens():
@@ -45,7 +45,7 @@ def test_a_version_1_bayesian_multilevel_model_still_opens():
 def test_a_version_1_checkpoint_still_resumes(tmp_path):
     (tmp_path / "run").write_bytes((FIXTURES / "checkpoint-v1.safetensors").read_bytes())
     network = pf.nn.Architecture((2,), (16,), (2, 2))
-    model = pf.train(bars(), steps=12, network=network, checkpoint=tmp_path / "run", resume=True)
+    model = pf.train(bars(), steps=12, seed=0, network=network, checkpoint=tmp_path / "run", resume=True)
     assert model.report["steps"] == 12
 
 

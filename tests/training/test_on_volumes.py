@@ -42,7 +42,7 @@ def test_a_network_learns_and_is_stored(tmp_path, is_own):
 @pytest.mark.parametrize("is_own", [False, True])
 def test_a_bayesian_network_has_a_spread_at_the_unknowns(is_own):
     problems = cubes()[1] if is_own else cubes()
-    model = pf.train(problems, steps=100, bayes=True, network=Own(problems) if is_own else None)
+    model = pf.train(problems, steps=200, bayes=True, network=Own(problems) if is_own else None)
     layers = [layer for layer in model.network.modules() if isinstance(layer, nn.Conv3d)]
     assert layers
     assert all(isinstance(layer, Flipout) for layer in layers)

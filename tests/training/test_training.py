@@ -120,7 +120,7 @@ def test_a_finished_run_can_be_made_longer(tmp_path):
     assert same_weights(pf.train(bars(), steps=70, resume=True, **options), pf.train(bars(), steps=70, network=TINY))
     for changes, message in [
         ({"steps": 10}, "too far along"),
-        ({"steps": 70, "seed": 1}, "its seed"),
+        ({"steps": 70, "seed": 1000}, "its seed"),
         ({"steps": 70, "loss": "residual"}, "its loss"),
     ]:
         with pytest.raises(pf.InputError, match=message):
