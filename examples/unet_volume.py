@@ -46,6 +46,7 @@ def main(output: str = "unet-volume.png", steps: int = 400) -> tuple[float, floa
         optimizer.zero_grad()
         conductivity = conductivities(4)
         torch.ops.pixelfem.diffusion_energy_3d(net(conductivity), conductivity, SPACING).log().mean().backward()
+        nn.utils.clip_grad_norm_(net.parameters(), 0.03)  # one large step can leave every unit dead
         optimizer.step()
         schedule.step()
 

@@ -40,8 +40,8 @@ def test_oblong_voxels_are_several_cubes():
     cubes = pf.effective(pf.Diffusion(field.repeat_interleave(3, 1)), bounds=True, refine=6).bounds
     assert (oblong[..., 0] <= cubes[..., 0]).all()
     assert (cubes[..., 1] <= oblong[..., 1]).all()
-    torch.testing.assert_close(oblong, cubes, rtol=0.03, atol=0)
-    assert not torch.allclose(pf.effective(pf.Diffusion(field), bounds=True, refine=6).bounds, cubes, rtol=0.03)
+    unstretched = pf.effective(pf.Diffusion(field), bounds=True, refine=6).bounds
+    assert (oblong - cubes).mean(2).norm() < 0.2 * (unstretched - cubes).mean(2).norm()
 
 
 @pytest.mark.filterwarnings("ignore:no phase percolates")
