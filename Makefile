@@ -8,7 +8,7 @@ BIN := .venv/bin
 export PIXELFEM_BUILD ?= quick
 # Faulting freed memory in again takes a fifth of the time of the compiler and of the tests. A benchmark stays as it is.
 MALLOC := GLIBC_TUNABLES=glibc.malloc.hugetlb=1:glibc.malloc.trim_threshold=268435456:glibc.malloc.mmap_threshold=33554432
-# Python compiles the few files that are used, and keeps them for the processes that the tests start.
+# Without its compiled files, Python translates the package again in each process that a test starts.
 unexport PYTHONDONTWRITEBYTECODE
 
 SANITIZERS := -fsanitize=address,undefined -fno-sanitize-recover=all
@@ -27,11 +27,11 @@ install: .venv/installed
 
 .venv/created:
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --no-compile --upgrade pip "setuptools>=77" ninja "$(TORCH)"
+	$(BIN)/pip install --quiet --upgrade pip "setuptools>=77" ninja "$(TORCH)"
 	touch $@
 
 .venv/installed: .venv/created pyproject.toml
-	$(MALLOC) $(BIN)/pip install --quiet --no-compile --no-build-isolation --editable ".[test,docs]"
+	$(MALLOC) $(BIN)/pip install --quiet --no-build-isolation --editable ".[test,docs]"
 	touch $@
 
 .venv/peers: .venv/installed

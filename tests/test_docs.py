@@ -31,9 +31,7 @@ def blocks(page, language="python"):
 
 
 def pages_with(content):
-    """The tutorials work at full size."""
-    marks = {page: [pytest.mark.full_size] if page.name.startswith("tutorial") else [] for page in PAGES}
-    return [pytest.param(page, id=page.name, marks=marks[page]) for page in PAGES if content(page)]
+    return [pytest.param(page, id=page.name) for page in PAGES if content(page)]
 
 
 def name_of(toml):
@@ -93,6 +91,7 @@ def test_the_problem_files_solve(text, tmp_path):
 
 
 @pytest.mark.parametrize("page", pages_with(blocks))
+@pytest.mark.full_size
 def test_the_code_gives_what_the_page_says(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "page.py").write_text("\n".join(blocks(page)), encoding="utf-8")

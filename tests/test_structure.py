@@ -44,6 +44,7 @@ def python(code, **options):
     return subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, **options)
 
 
+@pytest.mark.full_size
 def test_heavy_libraries_load_on_first_use():
     heavy = {"scipy", "matplotlib", "pyro", "shapely", "tifffile", "PIL", "torch._dynamo"}
     code = f"import sys, pixelfem.cli; print({heavy} & set(sys.modules))"

@@ -114,6 +114,7 @@ def test_either_part_resumes_to_the_same_weights(tmp_path, when):
     assert same_weights(run(checkpoint=tmp_path / "run", resume=True), run())
 
 
+@pytest.mark.full_size
 def test_the_commands(capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     array = square(3)
@@ -138,6 +139,7 @@ def test_the_shipped_error_bars_hold_on_unseen_polygons():
 
 
 @pytest.mark.parametrize(("physics", "count", "samples"), [("diffusion", 4, 24), ("elasticity", 2, 12)])
+@pytest.mark.full_size
 def test_the_shipped_error_bars_hold_on_real_slices(reference_data, physics, count, samples):
     problem = crops_of_slices(reference_data, 1000, physics == "elasticity", count)
     solution = pf.load_model(f"{physics}-bayes").predict(problem, samples=samples, check=False)

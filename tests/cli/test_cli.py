@@ -32,6 +32,7 @@ def test_info(capsys):
     ("name", "physics", "bound"),
     [("linear", "linear-elasticity", 1e-3), ("neo-hookean", "neo-hookean", 1e-3), ("octagon", "diffusion", 0.012)],
 )
+@pytest.mark.full_size
 def test_train_and_predict_match_the_authors_solutions(capsys, folder, reference_data, name, physics, bound):
     file = reference_data / f"paper/{name}-features.npy"
     assert run_program(capsys, "train", file, "--physics", physics, "--steps", 30, "-o", "model")[0] == 0

@@ -300,6 +300,7 @@ def test_a_version_2_checkpoint_resumes(tmp_path):
 
 
 @pytest.mark.parametrize("bayes", [False, True])
+@pytest.mark.full_size
 def test_a_run_resumes_to_the_same_weights(tmp_path, bayes):
     train(BARS, 12, checkpoint=tmp_path / "run", bayes=bayes)
     resumed = train(BARS, 24, checkpoint=tmp_path / "run", resume=True, bayes=bayes)

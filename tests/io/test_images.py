@@ -193,6 +193,7 @@ def png_claiming(path, side):
     path.write_bytes(content)
 
 
+@pytest.mark.full_size
 def test_what_is_too_large_is_refused_from_the_header(tmp_path):
     png_claiming(tmp_path / "huge.png", 100_000)
     with pytest.raises(pf.InputError, match="over the limit"):

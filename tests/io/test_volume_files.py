@@ -331,6 +331,7 @@ def test_the_files_of_other_programs(reference_data):
         ("bone-slices", (24, 200, 200), None),
     ],
 )
+@pytest.mark.full_size
 def test_real_volumes(reference_data, name, shape, values):
     volume = read_volume(reference_data / "volumes" / name, shape=shape if name.endswith("raw") else None)
     assert volume.shape == shape

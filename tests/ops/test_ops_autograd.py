@@ -48,12 +48,19 @@ def test_full_jacobians_of_the_residual(law):
 
 
 @some_ops
-def test_opcheck(device, law, kernel):
+@pytest.mark.parametrize(
+    "checks",
+    [
+        pytest.param(["test_schema", "test_autograd_registration", "test_faketensor"], id="registration"),
+        pytest.param(["test_aot_dispatch_dynamic"], id="tracing", marks=pytest.mark.full_size),
+    ],
+)
+def test_opcheck(device, law, kernel, checks):
     case = make_case(law, kernel, (2, 3, 4), device)
     # A tangent's derivatives have a kernel for v alone. Tracing the reference for the others is slow, and all alike.
     for tensor in case.tensors[1:2] if kernel == "tangent" and law not in TRACED else case.tensors:
         tensor.requires_grad_()
-    results = torch.library.opcheck(case.op, (*case.tensors, *case.form.parameters))
+    results = torch.library.opcheck(case.op, (*case.tensors, *case.form.parameters), test_utils=checks)
     assert set(results.values()) == {"SUCCESS"}
 
 

@@ -96,6 +96,7 @@ def test_a_users_law_matches_the_fused_one():
     assert first.error_estimate.max() < 1e-7
 
 
+@pytest.mark.full_size
 def test_a_users_law_trains_and_its_model_refuses_another_law(tmp_path):
     own, _ = own_and_fused((8, 8))
     pf.train(own[0], steps=200, network=TINY).save(tmp_path / "model")

@@ -39,6 +39,7 @@ def test_half_of_the_problems_are_the_hardest_and_none_is_held_out(batch_size):
     assert np.isin(drawn, training).all()
 
 
+@pytest.mark.full_size
 def test_resuming_between_two_pools_gives_the_same_weights(tmp_path):
     datasets = [pf.datasets.shapes("mixed", shape=(side, side), count=12) for side in (16, 20)]
     pf.train(datasets, steps=20, checkpoint=tmp_path / "run", recipe=ACTIVE)

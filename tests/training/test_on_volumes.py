@@ -40,6 +40,7 @@ def test_a_network_learns_and_is_stored(tmp_path, is_own):
 
 
 @pytest.mark.parametrize("is_own", [False, True])
+@pytest.mark.full_size
 def test_a_bayesian_network_has_a_spread_at_the_unknowns(is_own):
     problems = cubes()[1] if is_own else cubes()
     model = pf.train(problems, steps=200, bayes=True, network=Own(problems) if is_own else None)
