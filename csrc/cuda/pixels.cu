@@ -25,8 +25,12 @@ struct ThreadElement {
   }
 };
 
+// Left to its own choice, which 0 asks for, the compiler spills a register of a sheet's law on some GPUs.
+template <class Law>
+constexpr int kLeastBlocks = Law::linear_in_coefficients ? 0 : 1;
+
 template <class Law, class T, Kernel kernel, bool Square>
-__global__ void __launch_bounds__(kThreads) on_pixels(Call call) {
+__global__ void __launch_bounds__(kThreads, kLeastBlocks<Law>) on_pixels(Call call) {
   constexpr int K = Law::coefficients;
   const Tiling<kIsNodal<kernel>> tiling(call.height, call.width);
   for (int64_t index = blockIdx.x; index < call.batch * tiling.per_image(); index += gridDim.x) {
