@@ -180,7 +180,7 @@ def test_the_newest_python_builds_in_isolation(dist, tmp_path):
 def test_the_cpu_kernels_compile_for_aarch64(tmp_path, source):
     require(compiler := "aarch64-linux-gnu-g++")
     flags = ["-std=c++20", "-O3", "-fPIC", "-Wall", "-Wextra", "-Werror", "-DPIXELFEM_ISA=portable"]
-    flags += ["-DPIXELFEM_REAL=float", "-DPIXELFEM_HAS_PORTABLE"]
+    flags += ["-DPIXELFEM_REAL=float", "-DPIXELFEM_HAS_PORTABLE", "-fopenmp-simd"]
     flags += ["-isystem", Path(torch.__file__).parent / "include", "-DTORCH_TARGET_VERSION=0x020d000000000000"]
     run(compiler, *flags, "-c", source, "-o", "kernels.o", cwd=tmp_path)
     assert "aarch64" in run("aarch64-linux-gnu-objdump", "--file-headers", "kernels.o", cwd=tmp_path)

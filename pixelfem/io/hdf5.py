@@ -20,7 +20,10 @@ from pixelfem.io.stored import Stored, Window, chosen_array
 @contextmanager
 def opened(path: Path) -> Iterator[Any]:
     """Without a lock, which some file systems lack; or with one, if this process has the file open with one."""
-    import h5py
+    try:
+        import h5py
+    except ImportError:
+        raise InputError("this is an HDF5 file, and h5py is not installed; run pip install h5py") from None
 
     try:
         file = h5py.File(path, "r", locking=False)
