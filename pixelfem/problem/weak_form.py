@@ -11,6 +11,7 @@ from torch import Tensor
 
 from pixelfem._utils.tensors import any_along
 from pixelfem.grid.element import corner_gradients
+from pixelfem.grid.grid import Grid, axis_of
 from pixelfem.materials.base import JRange
 from pixelfem.ops.reference import dilation
 from pixelfem.problem.problem import Problem
@@ -149,11 +150,17 @@ def masked_points(u: Tensor, problem: Problem, j_range: JRange) -> Tensor:
     return (~((j >= j_range[0]) & (j <= j_range[1]))).flatten(1).sum(1)
 
 
+def _is_gentle(u: Tensor, grid: Grid) -> bool:
+    """Whether no slope reaches 1 / d. F is then diagonally dominant, which is cheaper to see than its determinant."""
+    steep = (u.diff(dim=axis_of(direction)).abs() >= step / grid.ndim for direction, step in enumerate(grid.steps))
+    return not any(one.any() for one in steep)
+
+
 def is_folded(u: Tensor, problem: Problem) -> Tensor:
     """[B]: whether a constrained displacement turns some element inside out at one of its corners.
 
     The energy cannot tell, since it sees the Gauss points, or in the enhanced element the centre alone."""
-    if problem.material.linear:
+    if problem.material.linear or _is_gentle(u, problem.grid):
         return torch.zeros(len(u), dtype=torch.bool, device=u.device)
     least = reduce(torch.minimum, map(dilation, corner_gradients(u, problem.spacing)))
     # Most corners of a sliver lie outside the body.
