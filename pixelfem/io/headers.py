@@ -144,9 +144,8 @@ def read_metaimage(path: Path, request: Request) -> Stored:
         raise InputError(f"the ElementType {facts['elementtype'][:40]!r} is no kind of real number; convert the volume")
     if (channels := facts.get("elementnumberofchannels", "1")) != "1":
         raise InputError(f"the file has {channels[:9]} channels; save one of them")
-    order = (
-        ">" if is_set("binarydatabyteordermsb" if "binarydatabyteordermsb" in facts else "elementbyteordermsb") else "<"
-    )
+    order_key = "binarydatabyteordermsb" if "binarydatabyteordermsb" in facts else "elementbyteordermsb"
+    order = ">" if is_set(order_key) else "<"
     dtype = np.dtype(order + _META_TYPES[kind[2]].replace("i", kind[1] or "i"))
     sizes = [int(size) for size in _numbers(facts["dimsize"], "DimSize")]
     if extra := [size for size in sizes[3:] if size != 1]:

@@ -27,7 +27,8 @@ class ValueScale(NamedTuple):
     def describe(self) -> str:
         """Returns what the values are, in words."""
         factor = "" if self.slope == 1 else f" x {self.slope:.6g}"
-        term = f" {'-' if self.intercept < 0 else '+'} {abs(self.intercept):.6g}" if self.intercept else ""
+        sign = "-" if self.intercept < 0 else "+"
+        term = f" {sign} {abs(self.intercept):.6g}" if self.intercept else ""
         return f"the stored numbers{factor}{term}, by {self.source}"
 
 

@@ -176,7 +176,8 @@ def read_legacy_vtk(path: Path, request: Request) -> Stored:
             field = _Field(shape, dtype, lambda: np.frombuffer(content, dtype, size, start))
         else:
             keyword = re.compile(rb"\n\s*[A-Za-z_]").search(content, start)
-            content.seek(end := keyword.start() if keyword else len(content))
+            end = keyword.start() if keyword else len(content)
+            content.seek(end)
             field = _Field(shape, dtype, lambda: np.array(content[start:end].split(), np.float64).astype(dtype))
         if is_on_grid:
             fields[unquote(name)] = field
